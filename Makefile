@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench docs clean
+
+demo: $(VENV)/.demo
+	$(BIN)/tailwatch demo $(ARGS)
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n 2 $(ARGS)
+
+# Static tools do not follow the package mapping in pyproject.toml, so they get a folder of links.
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/types/tailwatch
+	for part in agent drivers kernels; do ln -sfn ../../../$$part build/types/tailwatch/$$part; done
+	MYPYPATH=build/types $(BIN)/mypy --strict -p tailwatch
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.accuracy
+
+docs: $(VENV)/.dev
+	$(BIN)/python -m tests.option_tables
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV) || { echo "On Debian and Ubuntu: apt install python3-venv"; exit 1; }
+
+$(VENV)/.demo $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

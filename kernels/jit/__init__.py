@@ -1,0 +1,21 @@
+"""Numba twins of the hot kernels. Each gives the result of its namesake in `kernels`."""
+
+import zlib
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def compiled(function: F) -> F:
+    """Compile on first use, cached on disk where some folder is writable. NaN keeps its meaning."""
+    # Numba bakes constants in, and its cache misses a change to one that another file defines.
+    constants = sorted(item for item in function.__globals__.items() if item[0].isupper())
+    function.__qualname__ += f"_{zlib.crc32(repr(constants).encode()):08x}"
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(F, numba.njit(**options)(function))
