@@ -1,0 +1,66 @@
+"""Numbers as devices and spreadsheets spell them."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+MISSING = frozenset(
+    [
+        "",
+        "nan",
+        "-nan",
+        "+nan",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "#na",
+        "<na>",
+        "null",
+        "none",
+        "nil",
+        "-",
+        "--",
+        "---",
+        "?",
+    ]
+)
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' \xa0\u202f\u2019]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([.' \xa0\u202f\u2019]\d{3})+(,\d*)?"),
+}
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+def parse(cell: str, decimal: str = ".") -> float | None:
+    """A cell's value: NaN if it says that it is missing, `None` if it is no number."""
+    if "_" in cell:  # Python would read 1_0 as 10
+        return None
+    if decimal == "." or "." not in cell:
+        try:
+            return float(cell.replace(decimal, "."))
+        except ValueError:
+            pass
+    text = cell.strip().lower().replace("\u2212", "-")
+    if text in MISSING:
+        return math.nan
+    if _GROUPED[decimal].fullmatch(text):
+        return float(re.sub(rf"[^\d+\-{decimal}]", "", text).replace(decimal, "."))
+    return _TRUTH.get(text) if "\u2212" not in cell else parse(text, decimal)
+
+
+def parse_plain(
+    lines: Sequence[str], delimiter: str, width: int, columns: Sequence[int] | None = None
+) -> NDArray[np.float64] | None:
+    """The fast way for clean lines of `width` fields. `None` if any line needs a closer look."""
+    if not lines or (columns is not None and any(line.count(delimiter) != width - 1 for line in lines)):
+        return None
+    try:
+        separator = None if delimiter == " " else delimiter
+        values = np.loadtxt(lines, delimiter=separator, usecols=columns, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return values if values.shape == (len(lines), width if columns is None else len(columns)) else None

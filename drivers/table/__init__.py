@@ -1,0 +1,6 @@
+"""Reads CSV files as people save them, and refuses to guess where a file is ambiguous."""
+
+from .options import TableOptions
+from .reader import TableReader
+
+__all__ = ["TableOptions", "TableReader"]

@@ -1,0 +1,22 @@
+"""The keys that settle what a file leaves open."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+
+class TableOptions(msgspec.Struct, frozen=True, kw_only=True):
+    """All are found from the file when unset."""
+
+    columns: Annotated[
+        tuple[str, ...] | None,
+        Meta(description="Columns to read, by name, or by number from 0. Unset: all that hold readings."),
+    ] = None
+    time_column: Annotated[str | None, Meta(description='The column with the time, or `"none"`.')] = None
+    delimiter: Annotated[
+        Annotated[str, Meta(pattern=r'^[^\w\r\n"]$')] | None,
+        Meta(description='One character between cells. `" "` is any run of blanks.'),
+    ] = None
+    decimal: Annotated[Literal[".", ","] | None, Meta(description="The decimal mark.")] = None
+    date_order: Annotated[Literal["dmy", "mdy"] | None, Meta(description="How to read 01/02/2026.")] = None

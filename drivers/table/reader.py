@@ -1,0 +1,153 @@
+"""Streams the rows of a table as frames."""
+
+import math
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import numbers
+from ..base import BLOCK_VALUES, Rejects, SourceError
+from ..text import open_text
+from . import columns, dialect, times
+from .options import TableOptions
+
+MAX_LINE = 1 << 24
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 1 << 19
+_MOST_ROWS = 8192  # in a block
+
+
+class TableReader:
+    """A row of the wrong width is skipped, and a cell that is no number is missing. Both are counted."""
+
+    def __init__(self, path: Path, options: TableOptions, declared: Sequence[str] | None, rejects: Rejects) -> None:
+        self._path, self._rejects, self.progress = path, rejects, 0.0
+        try:
+            self._dialect = dialect.sniff(self._sample(), options)
+            self._columns = columns.choose(self._dialect, options, declared)
+            self._format = self._time_format(options)
+        except SourceError as error:
+            raise SourceError(f"{path}: {error}") from None
+        self.size, self.timed = len(self._columns.readings), bool(self._columns.time)
+        self.names, self.distances, self.notes = self._columns.names, self._columns.distances, self._columns.notes
+        self._last_time = self._midnights = 0
+
+    def _lines(self) -> Generator[str, None, None]:
+        size = max(self._path.stat().st_size, 1)
+        with open_text(self._path) as file:
+            count = 0
+            while line := file.readline(MAX_LINE):
+                if len(line) == MAX_LINE:
+                    raise SourceError(f"line {count + 1} is over {MAX_LINE:,} characters; write one frame a line")
+                if count % 64 == 0:
+                    self.progress = file.buffer.tell() / size
+                count += 1
+                yield line.rstrip("\n")
+
+    def _sample(self) -> list[str]:
+        sample: list[str] = []
+        size = 0
+        with closing(self._lines()) as lines:
+            for line in islice(lines, _SAMPLE_LINES):
+                sample.append(line)
+                size += len(line)
+                if size > _SAMPLE_CHARACTERS and len(sample) >= 8:
+                    break
+        return sample
+
+    def _time_cell(self, cells: Sequence[str]) -> str:
+        return " ".join(cells[column].strip() for column in self._columns.time)
+
+    def _time_format(self, options: TableOptions) -> times.TimeFormat:
+        """Settle the order of day and month, from the whole file if need be."""
+        found, shape = self._columns.time_format, self._dialect
+        if not self._columns.time:
+            return found
+        if not found.unit:
+            with closing(self._lines()) as lines:
+                rows = (dialect.split(line, shape.delimiter) for line in islice(lines, shape.first, None))
+                cells = (self._time_cell(row) for row in rows if len(row) >= shape.width)
+                order = options.date_order or times.date_order(cells)
+            if order is None:
+                raise SourceError(
+                    f"in dates such as {self._time_cell(shape.rows[0])!r} either the day or the month may "
+                    'come first; set date_order to "dmy" or "mdy"'
+                )
+            found = found._replace(order=order)
+        parsed = [time for row in shape.rows if (time := found.parse(self._time_cell(row))) is not None]
+        steps = np.diff(parsed)
+        if (steps < 0).sum() > max(1, 4 * (steps > 0).sum()):
+            raise SourceError('its rows run from newest to oldest; sort them by time, or set time_column to "none"')
+        self._first_time = parsed[0] if parsed else 0
+        return found
+
+    def read(self) -> Iterator[tuple[NDArray[np.float64], NDArray[np.int64] | None]]:
+        """The frames in the order of the file, with their times if it has any."""
+        shape, chosen = self._dialect, self._columns
+        subset = None if chosen.readings == list(range(shape.width)) else chosen.readings
+        rows = min(max(BLOCK_VALUES // shape.width, 1), _MOST_ROWS)
+        if self.timed:
+            self._last_time, self._midnights = self._first_time, 0
+        with closing(self._lines()) as lines:
+            body, number = islice(lines, shape.first, None), shape.first + 1
+            while part := list(islice(body, rows)):
+                plain = shape.decimal == "." and all(line.strip() and '"' not in line for line in part)
+                values = numbers.parse_plain(part, shape.delimiter, shape.width, subset) if plain else None
+                kept: Sequence[int] = range(len(part))
+                if values is None:
+                    values, kept = self._closely(part, number)
+                if len(values):
+                    yield values, self._times(part, kept, number) if self.timed else None
+                number += len(part)
+
+    def _closely(self, lines: Sequence[str], number: int) -> tuple[NDArray[np.float64], list[int]]:
+        """The frames of these lines, the first of which has this number, and which lines gave one."""
+        shape, frames, kept = self._dialect, [], []
+        for index, line in enumerate(lines):
+            found = dialect.split(line, shape.delimiter)
+            if not any(cell.strip(" \t\x1a") for cell in found) or line.startswith("# "):
+                continue
+            where = f"line {number + index}"
+            if (cells := dialect.fit(found, shape.width)) is None:
+                self._rejects.add("field_count", f"{where} has {len(found)} cells, not {shape.width}, and was skipped")
+                continue
+            frame = [numbers.parse(cells[column], shape.decimal) for column in self._columns.readings]
+            if None in frame:
+                text = cells[self._columns.readings[frame.index(None)]][:40]
+                if self._is_remark(cells, frame):
+                    self._rejects.add("text_row", f"{where} holds text such as {text!r}, and was skipped")
+                    continue
+                self._rejects.add("not_a_number", f"{where}: {text!r} is not a number, and counts as missing")
+            elif self.timed and self._is_remark(cells, frame):
+                self._rejects.add("text_row", f"{where} has neither a time nor a reading, and was skipped")
+                continue
+            frames.append([math.nan if value is None else value for value in frame])
+            kept.append(index)
+        return np.array(frames, dtype=np.float64), kept
+
+    def _is_remark(self, cells: Sequence[str], frame: Sequence[float | None]) -> bool:
+        """A repeated header or a footer: no reading and no time."""
+        if any(value is not None and not math.isnan(value) for value in frame):
+            return False
+        return not self.timed or self._format.parse(self._time_cell(cells)) is None
+
+    def _times(self, lines: Sequence[str], kept: Sequence[int], number: int) -> NDArray[np.int64]:
+        cells = [self._time_cell(dialect.split(lines[index], self._dialect.delimiter)) for index in kept]
+        if (plain := self._format.parse_plain(cells)) is not None:
+            self._last_time = int(plain[-1])
+            return plain
+        out = np.empty(len(cells), dtype=np.int64)
+        for row, cell in enumerate(cells):
+            if (time := self._format.parse(cell)) is None:
+                detail = f"line {number + kept[row]}: {cell[:40]!r} is not a time, so the row before gave it"
+                self._rejects.add("bad_time", detail)
+            else:
+                if not self._format.unit and 0 <= time < times.DAY:  # a clock without a date wraps at midnight
+                    self._midnights += time + (self._midnights + 0.5) * times.DAY < self._last_time
+                    time += self._midnights * times.DAY
+                self._last_time = time
+            out[row] = self._last_time
+        return out
