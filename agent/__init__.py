@@ -1,0 +1,1 @@
+"""The Tailwatch service: config, detectors, alarms, publishing and the command line."""

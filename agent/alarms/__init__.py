@@ -1,0 +1,1 @@
+"""From flags to alarms, and the events that report them."""

@@ -1,0 +1,256 @@
+"""Joins flags that are near in space and time into alarms that are raised, updated and cleared."""
+
+from collections.abc import Iterator, Sequence
+from typing import Annotated, NamedTuple
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from tailwatch.agent.detectors.base import STRONG, Reason, Severity, Verdict
+from tailwatch.agent.layout import Layout
+
+from .event import Event, EventState, Kind, alarm_id, figure, rank, timestamp
+from .zones import Zone, locate
+
+_UPDATE_SECONDS = 5
+_UPDATE_FRAMES = 50
+_MERGE_GAP = 10
+_STRONGER, _WIDER = 10.0, 3.0  # a leap by either factor is a new event inside a standing alarm
+_FADE, _GROW = 0.97, 1.03  # the most that an alarm's usual size changes in a frame
+
+
+class AlarmOptions(msgspec.Struct, frozen=True, kw_only=True):
+    """Keys of `[source.alarm]`."""
+
+    raise_after: Annotated[
+        Annotated[int, Meta(ge=1)] | None,
+        Meta(description="Frames flagged in a row before an alarm is raised. Unset: 2, or 1 for a strong flag."),
+    ] = None
+    clear_after: Annotated[int, Meta(ge=1, description="Quiet frames before it clears.")] = 20
+    merge_gap: Annotated[
+        Annotated[int, Meta(ge=0)] | None,
+        Meta(
+            description="Flags on a cable with at most this many channels between them make one alarm. "
+            "Unset: 10, or a quarter of the alarm's width if more."
+        ),
+    ] = None
+    update_every: Annotated[
+        Annotated[int, Meta(ge=1)] | None,
+        Meta(description="Fewest frames between updates of one alarm. Unset: 50, or 5 s at `rate_hz` if more."),
+    ] = None
+
+
+class Opinion(NamedTuple):
+    """One detector's verdict on a block."""
+
+    detector: str
+    severity: Severity | None
+    verdict: Verdict
+
+
+class Alarm(msgspec.Struct):
+    """A cluster of flags, from its first frame until it clears."""
+
+    id: str
+    began: int
+    began_ns: int
+    first: int  # the channels flagged lately
+    last: int
+    widest: tuple[int, int]
+    flagged_at: int = -1
+    count: int = 0
+    strong: bool = False
+    severity: Severity = "info"
+    detectors: tuple[str, ...] = ()
+    usual_strength: float = 0.0  # the summed scores of a frame's flags, followed slowly
+    usual_width: float = 0.0  # likewise their number
+    peak: float = 0.0
+    reason: Reason = Reason(0.0, 0.0, "")
+    told: Event | None = None  # the last event, once raised
+    told_at: int = 0
+    told_peak: float = 0.0
+
+
+def _follow(usual: float, now: float, slowly: bool) -> float:
+    return max(usual * _FADE, min(now, usual * _GROW) if slowly else now, 1.0)
+
+
+class Tracker:
+    """The alarms of one kind on one source. It counts frames, and never reads a clock."""
+
+    def __init__(self, source: str, kind: Kind, layout: Layout, options: AlarmOptions, zones: Sequence[Zone]) -> None:
+        self._source, self._kind, self._layout, self._options, self._zones = source, kind, layout, options, zones
+        self._update_every = options.update_every or max(_UPDATE_FRAMES, round(_UPDATE_SECONDS * (layout.rate_hz or 0)))
+        self.alarms: list[Alarm] = []
+        self.flagged_at = np.full(layout.channels, -(2**62))
+
+    def step(self, start: int, times: NDArray[np.int64], opinions: Sequence[Opinion]) -> list[Event]:
+        """Take the verdicts on a block whose first frame has the number `start`."""
+        flags = opinions[0].verdict.level
+        for opinion in opinions[1:]:
+            flags = flags | opinion.verdict.level
+        busy = flags.any(axis=1)
+        if not self.alarms and not busy.any():
+            return []
+        events: list[Event] = []
+        for row, flagged in enumerate(busy.tolist()):
+            if not flagged and not self.alarms:
+                continue
+            frame, now = start + row, int(times[row])
+            if flagged:
+                channels = np.flatnonzero(flags[row])
+                self.flagged_at[channels] = frame
+                self._absorb(channels, opinions, row, frame, now, events)
+            self.alarms = [alarm for alarm in self.alarms if self._advance(alarm, frame, now, events)]
+        return events
+
+    def _absorb(
+        self,
+        channels: NDArray[np.intp],
+        opinions: Sequence[Opinion],
+        row: int,
+        frame: int,
+        now: int,
+        events: list[Event],
+    ) -> None:
+        """Give one frame's flags to alarms."""
+        for first, last in self._stretches(channels):
+            self._join(first, last, frame, now, events)
+        for alarm in [alarm for alarm in self.alarms if alarm.flagged_at == frame]:
+            inside = channels[(channels >= alarm.first) & (channels <= alarm.last)]
+            strength = sum(
+                float(o.verdict.score[row, inside][o.verdict.level[row, inside] > 0].sum()) for o in opinions
+            )
+            mature = alarm.told is not None and frame - alarm.began > self._options.clear_after
+            wider = len(inside) > _WIDER * alarm.usual_width + _MERGE_GAP
+            if mature and (wider or strength > _STRONGER * alarm.usual_strength):
+                # An operator who has dealt with the old alarm must hear of this one.
+                new = self._open(int(inside[0]), int(inside[-1]), frame, now)
+                new.flagged_at, new.count = frame, alarm.count
+                self.alarms.remove(alarm)
+                events.append(self._event(alarm, "cleared", frame, now, f"replaced by the stronger alarm {new.id}"))
+                alarm, mature = new, False
+            alarm.usual_strength = _follow(alarm.usual_strength, strength, mature)
+            alarm.usual_width = _follow(alarm.usual_width, len(inside), mature)
+            self._weigh(alarm, opinions, row, int(inside[0]), int(inside[-1]))
+
+    def _open(self, first: int, last: int, frame: int, now: int) -> Alarm:
+        alarm = Alarm(alarm_id(self._source, self._kind, frame, now, first), frame, now, first, last, (first, last))
+        self.alarms.append(alarm)
+        return alarm
+
+    def _reach(self, width: int) -> int:
+        """How many channels away a flag may be and still join an alarm of this width."""
+        if self._layout.names is not None:
+            return 0
+        gap = self._options.merge_gap
+        return 1 + (max(_MERGE_GAP, width // 4) if gap is None else gap)
+
+    def _stretches(self, channels: NDArray[np.intp]) -> Iterator[tuple[int, int]]:
+        breaks = np.flatnonzero(channels[1:] - channels[:-1] > self._reach(0))
+        firsts, lasts = channels[breaks + 1].tolist(), channels[breaks].tolist()
+        return zip([int(channels[0]), *firsts], [*lasts, int(channels[-1])], strict=True)
+
+    def _join(self, first: int, last: int, frame: int, now: int, events: list[Event]) -> None:
+        """Add these channels to the alarm near them, or to a new one. Alarms that they bridge become one."""
+        near = [
+            a
+            for a in self.alarms
+            if max(a.first - last, first - a.last) <= self._reach(max(a.last - a.first, last - first))
+        ]
+        near = near or [self._open(first, last, frame, now)]
+        alarm, *others = sorted(near, key=lambda a: (a.told is None, a.began, -a.peak))
+        for other in others:
+            self.alarms.remove(other)
+            first, last = min(first, other.first), max(last, other.last)
+            alarm.widest = min(alarm.widest[0], other.widest[0]), max(alarm.widest[1], other.widest[1])
+            alarm.severity = max(alarm.severity, other.severity, key=rank)
+            alarm.detectors = tuple(sorted({*alarm.detectors, *other.detectors}))
+            alarm.usual_strength += other.usual_strength
+            alarm.usual_width += other.usual_width
+            if other.told:
+                events.append(self._event(other, "cleared", frame, now, f"now part of alarm {alarm.id}"))
+        alarm.first, alarm.last = min(alarm.first, first), max(alarm.last, last)
+        alarm.widest = min(alarm.widest[0], first), max(alarm.widest[1], last)
+        if alarm.flagged_at != frame:
+            alarm.flagged_at = frame
+            alarm.count += 1
+
+    def _weigh(self, alarm: Alarm, opinions: Sequence[Opinion], row: int, first: int, last: int) -> None:
+        """Add what each detector says of these channels."""
+        for detector, severity, verdict in opinions:
+            level = verdict.level[row, first : last + 1]
+            highest = level.max()
+            if not highest:
+                continue
+            alarm.strong |= bool(highest == STRONG)
+            severity = severity or ("major" if highest == STRONG else "warning")
+            worse = rank(severity) - rank(alarm.severity)
+            scores = np.where(level == highest, verdict.score[row, first : last + 1], -np.inf)
+            score = float(scores.max())
+            if worse > 0 or (worse == 0 and score > alarm.peak):
+                alarm.severity, alarm.peak = severity, score
+                alarm.reason = verdict.explain(row, first + int(scores.argmax()))
+            if detector not in alarm.detectors:
+                alarm.detectors = tuple(sorted((*alarm.detectors, detector)))
+
+    def _advance(self, alarm: Alarm, frame: int, now: int, events: list[Event]) -> bool:
+        """Raise, update or clear an alarm at the end of a frame. False once it is over."""
+        options = self._options
+        if alarm.told is None:
+            if alarm.flagged_at < frame:
+                return False
+            if alarm.count >= (options.raise_after or (1 if alarm.strong else 2)):
+                self._tell(alarm, self._event(alarm, "raised", frame, now), frame, events)
+            return True
+        if frame - alarm.flagged_at >= options.clear_after:
+            alarm.first, alarm.last = alarm.widest
+            events.append(self._event(alarm, "cleared", frame, now, f"over; it was: {alarm.reason.text}"))
+            return False
+        if alarm.flagged_at < frame:
+            return True
+        due = frame - alarm.told_at >= self._update_every
+        if due:
+            lately = self.flagged_at[alarm.first : alarm.last + 1] > frame - options.clear_after
+            alarm.first, alarm.last = (alarm.first + np.flatnonzero(lately)[[0, -1]]).tolist()
+        zone, severity = locate(self._zones, alarm.first, alarm.last, alarm.severity)
+        told = alarm.told
+        # A worse severity never waits for the rate limit.
+        if rank(severity) > rank(told.severity) or (due and (zone != told.zone or self._changed(alarm, told))):
+            self._tell(alarm, self._event(alarm, "updated", frame, now), frame, events)
+        return True
+
+    def _changed(self, alarm: Alarm, told: Event) -> bool:
+        first, last = told.channels or (alarm.first, alarm.last)
+        moved = abs(alarm.first - first) + abs(alarm.last - last)
+        return moved > (last - first) / 5 or alarm.detectors != told.detectors or alarm.peak > 2 * alarm.told_peak
+
+    @staticmethod
+    def _tell(alarm: Alarm, event: Event, frame: int, events: list[Event]) -> None:
+        alarm.told, alarm.told_at, alarm.told_peak = event, frame, alarm.peak
+        events.append(event)
+
+    def _event(self, alarm: Alarm, state: EventState, frame: int, now: int, text: str = "") -> Event:
+        layout, first, last = self._layout, alarm.first, alarm.last
+        zone, severity = locate(self._zones, first, last, alarm.severity)
+        place = layout.place(first, last)
+        return Event(
+            id=alarm.id,
+            state=state,
+            kind=self._kind,
+            severity=severity,
+            source=self._source,
+            zone=zone,
+            channels=(first, last),
+            names=layout.names[first : last + 1] if layout.names else None,
+            position_m=layout.position_m(first, last),
+            frames=(alarm.began, frame),
+            started=timestamp(alarm.began_ns),
+            time=timestamp(now),
+            detectors=alarm.detectors,
+            score=figure(alarm.reason.score),
+            threshold=figure(alarm.reason.threshold),
+            message=f"{f'{zone}, ' if zone else ''}{place}: {text or alarm.reason.text}",
+        )

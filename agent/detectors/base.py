@@ -1,0 +1,132 @@
+"""The contract that every detector keeps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
+
+import msgspec
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from tailwatch.agent.layout import Layout
+from tailwatch.kernels.arrays import Array, clean
+from tailwatch.kernels.backend import Backend
+
+Severity: TypeAlias = Literal["info", "warning", "minor", "major", "critical"]
+State: TypeAlias = dict[str, NDArray[Any]]
+Overrides: TypeAlias = Sequence[tuple[NDArray[np.bool_], Mapping[str, float]]]
+"""Channel masks with the option values that hold there. Later entries win."""
+
+FLAGGED, STRONG = 1, 2
+"""Levels of a flag. A strong one is so far past the threshold that it needs no second frame."""
+
+
+class Reason(NamedTuple):
+    """Why one value was flagged, in the detector's own unit."""
+
+    score: float
+    threshold: float
+    text: str
+
+
+class Notice(NamedTuple):
+    """Normal was re-learnt for these channels at this frame of the block."""
+
+    frame: int
+    channels: NDArray[np.intp]
+    text: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What a detector makes of a block. The arrays are frames x channels, on the host."""
+
+    level: NDArray[np.uint8]
+    score: NDArray[np.float64]
+    """Higher is stranger, 1 is the threshold, NaN is no judgement."""
+    explain: Callable[[int, int], Reason]
+    """Takes the frame and channel of a flag."""
+    notices: Sequence[Notice] = ()
+
+
+class DetectorOptions(msgspec.Struct, frozen=True, kw_only=True):
+    """Keys that every detector has."""
+
+    severity: Annotated[
+        Severity | None,
+        Meta(description="Severity of its alarms. Unset: `warning`, or `major` after a strong flag."),
+    ] = None
+
+
+OptionsT = TypeVar("OptionsT", bound=DetectorOptions)
+
+
+class Detector(ABC, Generic[OptionsT]):
+    """Judges blocks of frames. Where the stream is cut into blocks makes no difference.
+
+    Building a detector raises `ValueError` if it cannot serve the layout.
+    """
+
+    Options: ClassVar[type[DetectorOptions]]
+    kind: ClassVar[Literal["anomaly", "sensor"]] = "anomaly"
+    zone_keys: ClassVar[tuple[str, ...]] = ()
+    """Options that a zone may override."""
+
+    def __init__(self, options: OptionsT, layout: Layout, backend: Backend, overrides: Overrides = ()) -> None:
+        self.options, self.layout, self.backend, self.xp = options, layout, backend, backend.xp
+        self._overrides = overrides
+        self._setup()
+
+    def step(self, values: Array, seconds: Array) -> Verdict:
+        """Judge frames x channels, then learn from them. `seconds` is each frame's time since the last."""
+        return self._step(clean(self.xp, self.xp.asarray(values, dtype=np.float64)), seconds)
+
+    def state(self) -> State:
+        """A copy of all that has been learnt, as host arrays."""
+        return {name: np.array(self.backend.to_host(array)) for name, array in self._arrays().items()}
+
+    def restore(self, state: State) -> None:
+        """Go on from `state()` of a detector of the same sizes."""
+        for name, array in self._arrays().items():
+            array[...] = self.xp.asarray(state[name])
+
+    def degraded(self) -> NDArray[np.bool_]:
+        """The channels that cannot be judged properly at present."""
+        return np.zeros(self.layout.channels, dtype=np.bool_)
+
+    def warmup(self) -> float:
+        """How far warm-up has come, from 0 to 1."""
+        return 1.0
+
+    @classmethod
+    @abstractmethod
+    def memory(cls, options: OptionsT, layout: Layout) -> int:
+        """About how many bytes its state and working arrays take."""
+
+    @abstractmethod
+    def _setup(self) -> None:
+        """Allocate the state."""
+
+    @abstractmethod
+    def _step(self, values: Array, seconds: Array) -> Verdict:
+        """As `step`, with values on the device, each finite or NaN."""
+
+    @abstractmethod
+    def _arrays(self) -> dict[str, Array]:
+        """The device arrays of fixed shape that hold the state."""
+
+    def _per_channel(self, key: str) -> NDArray[np.float64]:
+        """An option for each channel, with the zones' overrides. NaN where it is unset."""
+        values = np.full(self.layout.channels, getattr(self.options, key), dtype=np.float64)
+        for mask, changed in self._overrides:
+            if key in changed:
+                values[mask] = changed[key]
+        return values
+
+
+def show(value: float, resolution: float) -> str:
+    """A reading with enough digits to see a change of `resolution`: 1550.1234 is not 1550."""
+    digits = 3 + int(np.log10(max(abs(value) / resolution, 1.0))) if resolution > 0 else 6
+    return f"{float(f'{value:.{min(digits, 12)}g}'):.12g}"

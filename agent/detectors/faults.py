@@ -1,0 +1,108 @@
+"""Sensor faults: a channel that is frozen or missing."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from tailwatch.agent.layout import Layout
+from tailwatch.kernels.arrays import Array, run_lengths, running_max
+
+from .base import STRONG, Detector, DetectorOptions, Reason, Severity, Verdict
+
+_FROZEN_AFTER = 20
+_MARGIN = 4  # times the longest spell that the channel has shown before
+_NATURAL = 2  # repeats that show a sensor to be coarse or slow
+
+
+class FaultOptions(DetectorOptions, frozen=True, kw_only=True):
+    """Keys of `[source.sensor]`."""
+
+    severity: Annotated[Severity | None, Meta(description="Severity of these alarms.")] = "warning"
+    frozen_after: Annotated[
+        Annotated[int, Meta(ge=1)] | Literal["never"] | None,
+        Meta(
+            description='Repeats of one value that make a sensor frozen, or `"never"`. '
+            "Unset: 20, or more for a sensor that repeats itself anyway."
+        ),
+    ] = None
+    missing_after: Annotated[
+        Annotated[int, Meta(ge=1)] | Literal["never"],
+        Meta(description='Frames in a row without a reading that make a sensor missing, or `"never"`.'),
+    ] = 10
+
+
+class Faults(Detector[FaultOptions]):
+    """Runs of equal or absent readings. Every source has this check.
+
+    Without `frozen_after`, a channel must first have changed 20 times, and one whose readings repeat in
+    normal use gets four times its longest spell so far.
+    """
+
+    Options = FaultOptions
+    kind = "sensor"
+
+    @classmethod
+    def memory(cls, options: FaultOptions, layout: Layout) -> int:
+        return 8 * 8 * layout.channels
+
+    def _setup(self) -> None:
+        xp, channels = self.xp, self.layout.channels
+        self._last = xp.full(channels, xp.nan)
+        counters = xp.zeros((5, channels), dtype=xp.int64)
+        self._repeats, self._absent, self._changes, self._brief, self._longest = counters
+
+    def _arrays(self) -> dict[str, Array]:
+        return {
+            name: getattr(self, f"_{name}") for name in ("last", "repeats", "absent", "changes", "brief", "longest")
+        }
+
+    def degraded(self) -> NDArray[np.bool_]:
+        never_moved = (self._changes == 0) & (self._repeats >= _FROZEN_AFTER)
+        return self.backend.to_host(never_moved | (self._absent >= self._limit(self.options.missing_after)))
+
+    @staticmethod
+    def _limit(after: int | str) -> float:
+        return np.inf if isinstance(after, str) else after
+
+    def _learnt_limit(self, odd: Array, repeats: Array, changed: Array) -> Array:
+        """The repeats that count as frozen at each frame, for the channels `odd`."""
+        xp = self.xp
+        ended = xp.where(repeats == 0, xp.concatenate([self._repeats[odd][None], repeats[:-1]]), 0)
+        brief = running_max(xp, xp.where(ended < _FROZEN_AFTER, ended, 0), self._brief[odd])
+        # A freeze teaches nothing to a sensor that otherwise never repeats.
+        longest = running_max(xp, xp.where(brief[1:] >= _NATURAL, ended, 0), self._longest[odd])
+        self._brief[odd], self._longest[odd] = brief[-1], longest[-1]
+        known = self._changes[odd] + xp.cumsum(changed, axis=0) >= _FROZEN_AFTER
+        return xp.where(known, xp.maximum(_MARGIN * longest[1:], _FROZEN_AFTER), xp.inf)
+
+    def _step(self, values: Array, seconds: Array) -> Verdict:
+        xp, to_host, options = self.xp, self.backend.to_host, self.options
+        level, score = np.zeros(values.shape, dtype=np.uint8), np.zeros(values.shape)
+        before = xp.concatenate([self._last[None], values[:-1]])
+        changed = (values < before) | (values > before)
+        # Most channels change at every frame, and need no more than that comparison.
+        odd = xp.flatnonzero(~changed.all(axis=0) | (self._repeats > 0))
+        columns = to_host(odd)
+        if len(odd):
+            some = values[:, odd]
+            repeats = run_lengths(xp, some == before[:, odd], self._repeats[odd])
+            absent = run_lengths(xp, xp.isnan(some), self._absent[odd])
+            limit = self._learnt_limit(odd, repeats, changed[:, odd])
+            if options.frozen_after is not None:
+                limit = xp.full(some.shape, self._limit(options.frozen_after))
+            score[:, columns] = to_host(xp.maximum(repeats / limit, absent / self._limit(options.missing_after)))
+            level[:, columns] = STRONG * (score[:, columns] >= 1)
+            self._repeats[odd], self._absent[odd] = repeats[-1], absent[-1]
+        self._changes += changed.sum(axis=0)
+        self._last[:] = values[-1]
+
+        def explain(frame: int, channel: int) -> Reason:
+            at = frame, int(np.searchsorted(columns, channel))
+            if frames := int(absent[at]):
+                return Reason(frames, self._limit(options.missing_after), f"missing: no reading for {frames} frames")
+            frames, value = int(repeats[at]), float(values[frame, channel])
+            return Reason(frames, float(limit[at]), f"frozen at {value:.10g} for {frames} frames")
+
+        return Verdict(level, score, explain)

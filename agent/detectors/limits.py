@@ -1,0 +1,90 @@
+"""Fixed limits, which never adapt."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+
+from tailwatch.agent.layout import Layout
+from tailwatch.kernels.arrays import TINY, Array, fill_forward
+
+from .base import STRONG, Detector, DetectorOptions, Reason, Verdict
+
+
+class LimitsOptions(DetectorOptions, frozen=True, kw_only=True):
+    """Keys of `type = "limits"`."""
+
+    high: Annotated[float | None, Meta(description="Readings above this are flagged.")] = None
+    low: Annotated[float | None, Meta(description="Readings below this are flagged.")] = None
+    max_rate: Annotated[
+        Annotated[float, Meta(gt=0)] | None,
+        Meta(description="Changes faster than this many units a second, either way, are flagged."),
+    ] = None
+
+    def __post_init__(self) -> None:
+        if self.low is not None and self.high is not None and self.low >= self.high:
+            raise ValueError(f"low ({self.low}) is not below high ({self.high}); swap or correct them")
+
+
+class Limits(Detector[LimitsOptions]):
+    """High, low and rate-of-change limits. Every flag is strong, and there is no warm-up.
+
+    The score is 1 at a limit, and grows by 1 for each further span between the limits (or size of the limit).
+    """
+
+    Options = LimitsOptions
+    zone_keys = ("high", "low", "max_rate")
+
+    @classmethod
+    def memory(cls, options: LimitsOptions, layout: Layout) -> int:
+        return 8 * 8 * layout.channels
+
+    def _setup(self) -> None:
+        xp = self.xp
+        high, low, rate = self._limits = [self._per_channel(key) for key in self.zone_keys]
+        if np.isnan(self._limits).all():
+            raise ValueError("limits has nothing to check; set high, low or max_rate, here or in a zone")
+        span = np.where(np.isnan(high - low), np.fmax(np.abs(high), np.abs(low)), high - low)
+        self._high, self._low, self._rate = (xp.asarray(limit) for limit in (high, low, rate))
+        self._span = xp.asarray(np.where(span > 0, span, 1.0))
+        self._watches_rate = not np.isnan(rate).all()
+        self._last = xp.full(self.layout.channels, xp.nan)
+        self._age = xp.zeros(self.layout.channels)  # seconds since that reading
+
+    def _arrays(self) -> dict[str, Array]:
+        return {"last": self._last, "age": self._age}
+
+    def _speed(self, values: Array, seconds: Array) -> Array:
+        """The change per second since each channel's last reading. NaN where no time has passed."""
+        xp = self.xp
+        clock = xp.cumsum(xp.asarray(seconds))[:, None]
+        read_at = fill_forward(xp, xp.where(xp.isnan(values), xp.nan, clock), -self._age)
+        readings = fill_forward(xp, values, self._last)
+        self._last[:], self._age[:] = readings[-1], clock[-1] - read_at[-1]
+        elapsed = xp.rint((clock - read_at[:-1]) * 1e9) / 1e9
+        return (values - readings[:-1]) / xp.where(elapsed > TINY, elapsed, xp.nan)
+
+    def _step(self, values: Array, seconds: Array) -> Verdict:
+        xp = self.xp
+        flag = (values > self._high) | (values < self._low)
+        score = 1 + xp.fmax(values - self._high, self._low - values) / self._span
+        speed = None
+        if self._watches_rate:
+            speed = self._speed(values, seconds)
+            pace = xp.abs(speed) / self._rate
+            flag, score = flag | (pace > 1 + 1e-9), xp.fmax(score, pace)
+
+        def explain(frame: int, channel: int) -> Reason:
+            value = float(values[frame, channel])
+            high, low, rate = (float(limit[channel]) for limit in self._limits)
+            if value > high:
+                return Reason(value, high, f"reading {value:.10g} is above the limit of {high:.10g}")
+            if value < low:
+                return Reason(value, low, f"reading {value:.10g} is below the limit of {low:.10g}")
+            change = math.nan if speed is None else float(speed[frame, channel])
+            way = "rising" if change > 0 else "falling"
+            return Reason(abs(change), rate, f"{way} by {abs(change):.4g} a second, over the limit of {rate:.10g}")
+
+        to_host = self.backend.to_host
+        return Verdict(to_host(flag).astype(np.uint8) * np.uint8(STRONG), to_host(score), explain)

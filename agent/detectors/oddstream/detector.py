@@ -1,0 +1,329 @@
+"""Algorithms 2 and 3: judge each window, and follow changes of what is typical."""
+
+from bisect import bisect_right
+from typing import Annotated, Literal, NamedTuple
+
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from tailwatch.agent.detectors.base import (
+    Detector,
+    DetectorOptions,
+    Notice,
+    Reason,
+    State,
+    Verdict,
+)
+from tailwatch.agent.layout import Layout
+from tailwatch.agent.ring import Ring
+from tailwatch.kernels.arrays import Array
+
+from .calibration import HeldOut, gaussian_threshold, simulated_threshold, with_neighbours
+from .look import Look
+from .plane import Fit, Plane
+from .reference import Departure, Floats, Reference
+
+MIN_CHANNELS = 8
+MIN_SERIES = 50
+_MOST_MISSING = 0.2
+_FRINGE = 2.5  # Psi from which a neighbour of a flagged channel counts as part of its event
+_DRAWS = 100_000
+_TESTS_PER_WINDOW = 4
+_MOST_SETTLING = 3  # windows
+
+
+class OddstreamOptions(DetectorOptions, frozen=True, kw_only=True):
+    """Keys of `type = "oddstream"`."""
+
+    risk: Annotated[
+        float, Meta(gt=0, lt=1, description="Chance that any channel is flagged during one quiet window's time.")
+    ] = 1e-3
+    window: Annotated[int, Meta(ge=20, le=10_000, description="Frames in the sliding window.")] = 100
+    hop: Annotated[int, Meta(ge=1, description="Frames between judgements. Flags hold in between.")] = 5
+    warmup: Annotated[
+        Annotated[int, Meta(ge=20, le=100_000)] | None,
+        Meta(description="Quiet frames to learn from. Unset: one window, or more below 50 channels."),
+    ] = None
+    drift: Annotated[bool, Meta(description="Follow changes of what is typical (Algorithm 3).")] = True
+    drift_level: Annotated[float, Meta(gt=0, lt=1, description="Level of the drift test.")] = 0.05
+    majority: Annotated[
+        float, Meta(ge=0.5, le=1, description="Share of flagged channels above which a change is the new normal.")
+    ] = 0.5
+    relearn_after: Annotated[
+        Annotated[int, Meta(ge=0)] | Literal["never"],
+        Meta(description='Frames for which such a majority is flagged before re-learning, or `"never"`.'),
+    ] = 25
+    memory: Annotated[
+        int, Meta(ge=0, description="Frames that the slow reference of each channel spans. 0 turns it off.")
+    ] = 100_000
+    calibration: Annotated[
+        Literal["held_out", "paper"],
+        Meta(description="Set the threshold from held-out scores, or from draws from the density."),
+    ] = "held_out"
+    features: Annotated[
+        Literal["tamed", "paper"], Meta(description="Compress the heavy-tailed features, or take them raw.")
+    ] = "tamed"
+
+    def __post_init__(self) -> None:
+        if self.hop > self.window:
+            raise ValueError(f"hop ({self.hop}) would skip frames; make it at most window ({self.window})")
+        if self.warmup is not None and self.warmup < self.window:
+            raise ValueError(f"warmup ({self.warmup}) is too short; make it at least window ({self.window})")
+
+
+class _Window(NamedTuple):
+    """One window with its gaps filled, and the plain facts about each channel."""
+
+    series: Array
+    usable: NDArray[np.bool_]  # has enough values
+    lively: NDArray[np.bool_]  # and they vary
+    level: Floats
+    noise: Floats
+
+
+def _warmup_frames(options: OddstreamOptions, channels: int) -> int:
+    if channels < MIN_CHANNELS:
+        raise ValueError(
+            f"oddstream compares channels with each other and needs at least {MIN_CHANNELS}, "
+            f"but there are {channels}; use dspot, spot or sigma"
+        )
+    needed = options.window * -(-MIN_SERIES // channels)
+    if options.warmup is not None and options.warmup < needed:
+        raise ValueError(f"with {channels} channels oddstream needs more to learn from; set warmup to {needed}")
+    return options.warmup or needed
+
+
+class Oddstream(Detector[OddstreamOptions]):
+    """Talagala, Hyndman, Smith-Miles, Kandanaarachchi and Muñoz, "Anomaly detection in streaming
+    nonstationary temporal data".
+
+    Costs window / hop passes over each value. It needs many alike channels and a quiet warm-up, and a flag
+    lasts until its cause has left the window.
+    """
+
+    Options = OddstreamOptions
+    zone_keys = ("risk",)
+
+    @classmethod
+    def memory(cls, options: OddstreamOptions, layout: Layout) -> int:
+        return 8 * layout.channels * (4 * _warmup_frames(options, layout.channels) + 10 * options.window)
+
+    def _setup(self) -> None:
+        options, channels = self.options, self.layout.channels
+        self._warmup = _warmup_frames(options, channels)
+        self._ring = Ring(self.xp, self._warmup // options.window * options.window, channels)
+        self._risk = self._per_channel("risk")
+        self._plane: Plane | None = None
+        self._held_out = HeldOut()
+        self._reference = Reference(channels, options.memory and max(options.memory / options.window, 1))
+        self._threshold = np.full(channels, np.inf)
+        self._look = Look.blank(channels)
+        self._teaches = np.ones((self._ring.frames // options.window, channels), dtype=np.bool_)
+        self._strayed = np.zeros(channels, dtype=np.bool_)
+        self._highest = np.zeros(channels)  # Psi since the last `_remember`; NaN if not typical throughout
+        # Frame numbers: now, and when each of these last happened or will end.
+        self._at = dict.fromkeys(("now", "tested", "averaged", "no_majority", "relearnt", "settled"), 0)
+
+    def _arrays(self) -> dict[str, Array]:
+        return {"window": self._ring.window()}
+
+    def _host_arrays(self) -> State:
+        reference, held_out = self._reference, self._held_out
+        return {
+            "held_out": held_out.scores,
+            "level": reference.level,
+            "noise": reference.noise,
+            "count": reference.count,
+            "teaches": self._teaches,
+            "strayed": self._strayed,
+            "highest": self._highest,
+        }
+
+    def state(self) -> State:
+        state = super().state() | {name: array.copy() for name, array in self._host_arrays().items()}
+        state["at"] = np.array(list(self._at.values()))
+        state["look"] = np.array(self._look)
+        if self._plane:
+            state |= {f"plane.{name}": array for name, array in self._plane.state().items()}
+        return state
+
+    def restore(self, state: State) -> None:
+        self._ring.push(self.xp.asarray(state["window"]))
+        for name, array in self._host_arrays().items():
+            array[...] = state[name]
+        self._at = dict(zip(self._at, state["at"].tolist(), strict=True))
+        self._look = Look(*state["look"])
+        fit = {name[6:]: array for name, array in state.items() if name.startswith("plane.")}
+        self._plane = Plane(Fit(**fit), self.backend) if fit else None
+        self._calibrate()
+
+    def degraded(self) -> NDArray[np.bool_]:
+        return np.isnan(self._look.psi) & (self._at["now"] >= self._warmup)
+
+    def warmup(self) -> float:
+        return 1.0 if self._plane else min(self._at["now"] / self._warmup, 0.99)
+
+    def _step(self, values: Array, seconds: Array) -> Verdict:
+        starts, looks, notices = [0], [self._look], []
+        done = 0
+        while done < len(values):
+            past_warmup = self._at["now"] - self._warmup
+            due = -past_warmup if past_warmup < 0 else self.options.hop - past_warmup % self.options.hop
+            part = values[done : done + due]
+            self._ring.push(part)
+            self._at["now"] += len(part)
+            done += len(part)
+            if len(part) == due:
+                learning = self._plane is None
+                if learning:
+                    self._start()
+                elif self._judge():
+                    text = "most channels changed together, and their present state is now taken as normal"
+                    notices.append(Notice(done - 1, np.arange(self.layout.channels), text))
+                starts.append(done if learning else done - 1)
+                looks.append(self._look)
+        held = np.diff([*starts, done])
+        level = np.repeat([look.level() for look in looks], held, axis=0)
+        score = np.repeat([look.score() for look in looks], held, axis=0)
+
+        def explain(frame: int, channel: int) -> Reason:
+            return looks[bisect_right(starts, frame) - 1].reason(channel)
+
+        return Verdict(level, score, explain, notices)
+
+    def _window(self, index: int) -> _Window:
+        """One of the windows in the ring, counted from the oldest."""
+        xp, to_host = self.xp, self.backend.to_host
+        series = self._ring.window()[index * self.options.window :][: self.options.window]
+        missing = xp.isnan(series)
+        absent = missing.sum(axis=0)
+        if bool(absent.any()):
+            series = xp.where(missing, 0.0, series)
+            series = xp.where(missing, series.sum(axis=0) / xp.maximum(len(series) - absent, 1), series)
+        level, noise = to_host(series.mean(axis=0)), to_host(series.std(axis=0, ddof=1))
+        enough = to_host(absent <= _MOST_MISSING * len(series))
+        lively = enough & (noise > 1e-13 * np.abs(level))
+        # A channel that has gone flat may be saturated by an event. One that always was is dead.
+        return _Window(series, lively | (enough & (self._reference.count > 0)), lively, level, noise)
+
+    def _refit(self) -> bool:
+        """Learn a new plane from the windows in the ring. False if too few series can teach."""
+        parts = []
+        for index, teaches in enumerate(self._teaches):
+            window = self._window(index)
+            # The windows have slid since they were vetted, so each overlaps the next.
+            chosen = window.lively & teaches & self._teaches[min(index + 1, len(self._teaches) - 1)]
+            parts.append(window.series[:, self.xp.asarray(np.flatnonzero(chosen))])
+        series = self.xp.concatenate(parts, axis=1)
+        if series.shape[1] < MIN_SERIES // 2:
+            return False
+        self._plane = Plane.learn(series, self.backend, tame=self.options.features == "tamed")
+        if np.isnan(self._held_out.scores).all():
+            self._held_out.add(self.backend.to_host(self._plane.left_out_psi()))
+        self._calibrate()
+        return True
+
+    def _calibrate(self) -> None:
+        if self._plane is None:
+            return
+        if self.options.calibration == "paper":
+            draws = self.backend.to_host(self._plane.simulated_psi(_DRAWS))
+            self._threshold = simulated_threshold(draws, self.layout.channels, self._risk)
+        else:
+            self._threshold = self._held_out.threshold(self.layout.channels, self._risk)
+
+    def _start(self) -> None:
+        """End the warm-up, if enough channels have come alive."""
+        if self._refit():
+            window = self._window(len(self._teaches) - 1)
+            self._reference.learn(window.level, window.noise, window.lively, np.zeros_like(window.lively))
+            self._look = self._look._replace(psi=np.where(window.lively, 0.0, np.nan))
+            self._at |= dict.fromkeys(("tested", "averaged", "no_majority"), self._at["now"])
+
+    def _judge(self) -> bool:
+        """Look at the newest window. True if the majority rule has just made it the new normal."""
+        at, options = self._at, self.options
+        window = self._window(len(self._teaches) - 1)
+        departure = self._reference.compare(window.level, window.noise, window.usable)
+        points, raw = self._score(window, departure)
+        settling = at["now"] <= at["settled"]
+        majority = bool((self._look.flag > 0).sum() > options.majority * window.usable.sum())
+        if majority:
+            if not options.drift or options.relearn_after == "never":
+                return False
+            if not settling and at["now"] - at["no_majority"] <= options.relearn_after:
+                return False
+            if not self._relearn(departure, settling):
+                return False
+            points, raw = self._score(window, departure)
+        at["no_majority"] = at["now"]
+
+        flagged = self._look.flag > 0
+        typical = window.lively & ~self._spread(flagged, self._look.psi > _FRINGE)
+        self._teaches[-1] = typical & ~departure.stray
+        self._highest[:] = np.where(typical & ~departure.moved, np.maximum(self._highest, self._look.psi), np.nan)
+        if at["now"] - at["averaged"] >= options.window:
+            self._remember(window, departure)
+        if options.drift and at["now"] - at["tested"] >= options.window / _TESTS_PER_WINDOW:
+            at["tested"] = at["now"]
+            chosen = self.xp.asarray(np.flatnonzero(self._teaches[-1]))
+            assert self._plane is not None
+            if len(chosen) >= 4 and self._plane.drift_p(points[chosen], raw[:, chosen]) < options.drift_level:
+                self._refit()
+        return majority and not settling
+
+    def _score(self, window: _Window, departure: Departure) -> tuple[Array, Array]:
+        """Make the look at this window. Returns the places in the plane and the raw features."""
+        assert self._plane is not None
+        points, raw = self._plane.project(window.series)
+        psi = np.where(window.usable, self.backend.to_host(self._plane.psi(points)), np.nan)
+        threshold = self._threshold
+        if self.options.calibration == "paper":
+            flag = psi > threshold
+        else:
+            if self.layout.names is None:
+                threshold = with_neighbours(psi, threshold, self._risk)
+            # Hysteresis in time and along the cable keeps one event in one piece.
+            unusual = psi > gaussian_threshold(len(psi), self._risk)
+            flag = self._spread((psi > threshold) | (unusual & (self._look.flag > 0)), unusual)
+        flag |= np.abs(departure.shift) > departure.limit
+        limit = np.full(len(psi), departure.limit)
+        described = self._reference.describe(window.level, window.noise)
+        self._look = Look(flag.astype(np.float64), psi, threshold, departure.shift, limit, *described)
+        return points, raw
+
+    def _spread(self, seeds: NDArray[np.bool_], over: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """The seeds, and along a cable the unbroken stretches of `over` that adjoin them."""
+        if self.layout.names is not None or not seeds.any():
+            return seeds
+        over = over | seeds
+        stretch = np.cumsum(~over)
+        return over & np.isin(stretch, stretch[seeds])
+
+    def _relearn(self, departure: Departure, settling: bool) -> bool:
+        """The majority rule: take the present as typical, but for channels that left the crowd."""
+        self._teaches[:] = ~departure.stray
+        if not self._refit():
+            return False
+        at, span = self._at, self._ring.frames
+        if not settling:
+            at["relearnt"] = at["now"]
+        # While the change passes through the window every look differs. That is still one change.
+        at["settled"] = min(at["now"] + span, at["relearnt"] + _MOST_SETTLING * span)
+        at["tested"] = at["averaged"] = at["now"]
+        self._look = Look.blank(self.layout.channels)
+        return True
+
+    def _remember(self, window: _Window, departure: Departure) -> None:
+        """Once a window: feed the slow reference and the calibration."""
+        self._at["averaged"] = self._at["now"]
+        self._teaches[:-1] = self._teaches[1:]
+        self._reference.learn(window.level, window.noise, window.lively & ~(self._look.flag > 0), departure.stray)
+        # One noisy window is how heavy tails look, and the threshold has to know about those.
+        quiet = ~np.isnan(self._highest) & ~(departure.stray & self._strayed)
+        self._strayed[:] = departure.stray
+        if quiet.sum() > len(quiet) / 4 and self._at["now"] > self._at["settled"]:
+            self._held_out.add(np.where(quiet, self._highest, np.nan))
+            self._calibrate()
+        self._highest[:] = 0.0
