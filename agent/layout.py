@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from tailwatch.drivers.base import Channels
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -12,6 +14,12 @@ class Layout:
     spacing_m: float | None = None
     start_m: float = 0.0
     rate_hz: float | None = None
+
+    @classmethod
+    def of(cls, found: Channels) -> "Layout":
+        """From a driver's description, which must have a size."""
+        assert found.size
+        return cls(found.size, found.names, found.spacing_m, found.start_m or 0.0, found.rate_hz)
 
     def position_m(self, first: int, last: int) -> tuple[float, float] | None:
         """Where a stretch of channels lies, nearer end first."""

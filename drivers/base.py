@@ -27,6 +27,8 @@ class Block(NamedTuple):
 
     values: NDArray[np.float64]
     times: NDArray[np.int64]
+    steady: NDArray[np.int64] | None = None
+    """For frames stamped on arrival: the same times on a clock that is never stepped."""
 
 
 class Channels(NamedTuple):
@@ -83,7 +85,21 @@ class Driver(ABC, Generic[OptionsT]):
 
 def regular_times(start_ns: int, first: int, count: int, rate_hz: float) -> NDArray[np.int64]:
     """The times of `count` frames from frame `first`."""
-    return start_ns + np.rint(np.arange(first, first + count) * (1e9 / rate_hz)).astype(np.int64)
+    return np.asarray(start_ns + np.rint(np.arange(first, first + count) * (1e9 / rate_hz)).astype(np.int64))
+
+
+class Arrivals:
+    """Stamps frames with their time of arrival. Those that come together are spread back over the wait."""
+
+    def __init__(self, rate_hz: float | None) -> None:
+        self._period = int(1e9 / rate_hz) if rate_hz else 10**9
+        self._previous = time.monotonic_ns()
+
+    def stamp(self, values: NDArray[np.float64]) -> Block:
+        """Frames that have just been read."""
+        since, self._previous = self._previous, time.monotonic_ns()
+        age = min((self._previous - since) // len(values), self._period) * np.arange(len(values) - 1, -1, -1)
+        return Block(values, time.time_ns() - age, self._previous - age)
 
 
 def paced(blocks: Iterable[Block], speed: float, stop: threading.Event) -> Generator[Block | None, None, None]:

@@ -7,17 +7,15 @@ import re
 import select
 import termios
 import threading
-import time
 from collections.abc import Generator
 from contextlib import suppress
 from typing import Annotated, Literal
 
 import msgspec
-import numpy as np
 import serial
 from msgspec import Meta
 
-from .base import POLL_S, Block, Channels, Driver, SourceError
+from .base import POLL_S, Arrivals, Block, Channels, Driver, SourceError
 from .delimited import DelimitedCodec
 
 _READ_BYTES = 1 << 16
@@ -29,13 +27,22 @@ class SerialOptions(msgspec.Struct, frozen=True, kw_only=True):
     port: Annotated[str, Meta(min_length=1, description="The device, best by its `/dev/serial/by-id/` name.")]
     baud: Annotated[int, Meta(gt=0, le=100_000_000, description="Bits a second.")] = 9600
     framing: Annotated[
-        str, Meta(pattern="^[5-8][NEOMS][12]$", description="Data bits, parity and stop bits, such as `7E1`.")
+        str,
+        Meta(
+            pattern="^[5-8][NEOMS][12]$",
+            description="Data bits, parity and stop bits.",
+            extra={"expected": 'text such as "7E1"'},
+        ),
     ] = "8N1"
     rtscts: Annotated[bool, Meta(description="Hardware flow control.")] = False
     format: Annotated[Literal["delimited"], Meta(description="One frame a line.")] = "delimited"
     delimiter: Annotated[
         str,
-        Meta(pattern=r"^[^\w\r\n.+-]$", description='One character between fields. `" "` is any run of blanks.'),
+        Meta(
+            pattern=r"^[^\w\r\n.+-]$",
+            description='What separates fields. `" "` is any run of blanks.',
+            extra={"expected": "one mark or blank"},
+        ),
     ] = ","
     decimal: Annotated[Literal[".", ","], Meta(description="The decimal mark.")] = "."
 
@@ -65,19 +72,11 @@ class SerialDriver(Driver[SerialOptions]):
         codec = DelimitedCodec(self._size, self.rejects, self.options.delimiter, self.options.decimal)
         port = self._open()
         try:
-            previous = time.monotonic_ns()
+            arrivals = Arrivals(self.declared.rate_hz)
             while not stop.is_set():
                 waiting = select.select([port], [], [], POLL_S)[0]
                 values = codec.feed(port.read(_READ_BYTES) if waiting else b"")
-                if not len(values):
-                    yield None
-                    continue
-                # Frames that come in one read are spread over the time since the last.
-                since, previous = previous, time.monotonic_ns()
-                step = (previous - since) // len(values)
-                if self.declared.rate_hz:
-                    step = min(step, int(1e9 / self.declared.rate_hz))
-                yield Block(values, time.time_ns() - step * np.arange(len(values) - 1, -1, -1))
+                yield arrivals.stamp(values) if len(values) else None
         except (OSError, termios.error) as error:
             raise SourceError(f"{self.options.port} was disconnected; check its cable and power") from error
         finally:
@@ -88,7 +87,7 @@ class SerialDriver(Driver[SerialOptions]):
 
     def _open(self) -> serial.Serial:
         options = self.options
-        bits, parity, stop_bits = options.framing
+        bits, parity, stop_bits = tuple(options.framing)
         try:
             port = serial.Serial(
                 options.port, options.baud, int(bits), parity, int(stop_bits),

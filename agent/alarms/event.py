@@ -24,6 +24,7 @@ class Event(msgspec.Struct, frozen=True, kw_only=True):
     id: str
     state: EventState
     kind: Kind
+    cause: str | None = None
     severity: Severity
     source: str
     zone: str | None = None
@@ -37,6 +38,12 @@ class Event(msgspec.Struct, frozen=True, kw_only=True):
     score: float | None = None
     threshold: float | None = None
     message: str
+    boot_id: str | None = None
+    clock_synced: bool | None = None
+
+    def cleared(self, now_ns: int, message: str) -> "Event":
+        """The event that ends this alarm."""
+        return msgspec.structs.replace(self, state="cleared", time=timestamp(now_ns), message=message)
 
     def json(self) -> bytes:
         """The payload."""
@@ -58,10 +65,23 @@ def rank(severity: Severity) -> int:
     return get_args(Severity).index(severity)
 
 
-def timestamp(nanoseconds: int) -> str:
+def timestamp(time_ns: int) -> str:
     """ISO 8601 in UTC, to the millisecond."""
-    moment = _EPOCH + timedelta(microseconds=nanoseconds // 1000)
+    moment = _EPOCH + timedelta(microseconds=time_ns // 1000)
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def nanoseconds(text: str) -> int:
+    """The inverse of `timestamp`."""
+    return (datetime.fromisoformat(text.replace("Z", "+00:00")) - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def duration(seconds: float) -> str:
+    """A length of time in words."""
+    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds:.3g} s"
 
 
 def alarm_id(*origin: object) -> str:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from tailwatch.agent.detectors.base import STRONG, Reason, Severity, Verdict
 from tailwatch.agent.layout import Layout
 
-from .event import Event, EventState, Kind, alarm_id, figure, rank, timestamp
+from .event import Event, EventState, Kind, alarm_id, figure, nanoseconds, rank, timestamp
 from .zones import Zone, locate
 
 _UPDATE_SECONDS = 5
@@ -71,6 +71,8 @@ class Alarm(msgspec.Struct):
     told: Event | None = None  # the last event, once raised
     told_at: int = 0
     told_peak: float = 0.0
+    adopted: bool = False  # from an earlier run, and not flagged since
+    held_until: int = 0  # the frame from which quiet counts
 
 
 def _follow(usual: float, now: float, slowly: bool) -> float:
@@ -88,10 +90,10 @@ class Tracker:
 
     def step(self, start: int, times: NDArray[np.int64], opinions: Sequence[Opinion]) -> list[Event]:
         """Take the verdicts on a block whose first frame has the number `start`."""
-        flags = opinions[0].verdict.level
-        for opinion in opinions[1:]:
+        flags = np.zeros((len(times), 1), dtype=np.uint8)
+        for opinion in opinions:
             flags = flags | opinion.verdict.level
-        busy = flags.any(axis=1)
+        busy = np.asarray(flags.any(axis=1))
         if not self.alarms and not busy.any():
             return []
         events: list[Event] = []
@@ -105,6 +107,28 @@ class Tracker:
                 self._absorb(channels, opinions, row, frame, now, events)
             self.alarms = [alarm for alarm in self.alarms if self._advance(alarm, frame, now, events)]
         return events
+
+    def adopt(self, event: Event, held_until: int) -> bool:
+        """Go on with the alarm whose last event this is. False if its channels are gone."""
+        names, (first, last), (began, told_at) = self._layout.names, event.channels or (0, 0), event.frames or (0, 0)
+        if names and event.names and names[first : last + 1] != event.names:
+            if event.names[0] not in names:
+                return False
+            first = last = names.index(event.names[0])
+        if first >= self._layout.channels or (names and first != last):
+            return False
+        last = min(last, self._layout.channels - 1)
+        text = event.message.partition(f"{self._layout.place(first, last)}: ")[2] or event.message
+        score, threshold = (np.nan if value is None else value for value in (event.score, event.threshold))
+        reason = Reason(score, threshold, text)
+        alarm = Alarm(event.id, began, nanoseconds(event.started), first, last, (first, last), reason=reason)
+        alarm.severity = (
+            "info" if any(zone.severity for zone in self._zones if zone.name == event.zone) else event.severity
+        )
+        alarm.detectors, alarm.told, alarm.told_at = event.detectors, event, told_at
+        alarm.adopted, alarm.held_until = True, held_until
+        self.alarms.append(alarm)
+        return True
 
     def _absorb(
         self,
@@ -123,7 +147,8 @@ class Tracker:
             strength = sum(
                 float(o.verdict.score[row, inside][o.verdict.level[row, inside] > 0].sum()) for o in opinions
             )
-            mature = alarm.told is not None and frame - alarm.began > self._options.clear_after
+            settled = frame - max(alarm.began, alarm.held_until) > self._options.clear_after
+            mature = alarm.told is not None and settled and not alarm.adopted
             wider = len(inside) > _WIDER * alarm.usual_width + _MERGE_GAP
             if mature and (wider or strength > _STRONGER * alarm.usual_strength):
                 # An operator who has dealt with the old alarm must hear of this one.
@@ -135,6 +160,8 @@ class Tracker:
             alarm.usual_strength = _follow(alarm.usual_strength, strength, mature)
             alarm.usual_width = _follow(alarm.usual_width, len(inside), mature)
             self._weigh(alarm, opinions, row, int(inside[0]), int(inside[-1]))
+            if alarm.adopted:
+                alarm.adopted, alarm.told_peak = False, alarm.peak
 
     def _open(self, first: int, last: int, frame: int, now: int) -> Alarm:
         alarm = Alarm(alarm_id(self._source, self._kind, frame, now, first), frame, now, first, last, (first, last))
@@ -205,9 +232,10 @@ class Tracker:
             if alarm.count >= (options.raise_after or (1 if alarm.strong else 2)):
                 self._tell(alarm, self._event(alarm, "raised", frame, now), frame, events)
             return True
-        if frame - alarm.flagged_at >= options.clear_after:
+        if frame - max(alarm.flagged_at, alarm.held_until) >= options.clear_after:
             alarm.first, alarm.last = alarm.widest
-            events.append(self._event(alarm, "cleared", frame, now, f"over; it was: {alarm.reason.text}"))
+            why = "not flagged since the restart" if alarm.adopted else "over"
+            events.append(self._event(alarm, "cleared", frame, now, f"{why}; it was: {alarm.reason.text}"))
             return False
         if alarm.flagged_at < frame:
             return True

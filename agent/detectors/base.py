@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar, cast
 
 import msgspec
 import numpy as np
@@ -64,17 +64,20 @@ OptionsT = TypeVar("OptionsT", bound=DetectorOptions)
 
 
 class Detector(ABC, Generic[OptionsT]):
-    """Judges blocks of frames. Where the stream is cut into blocks makes no difference.
-
-    Building a detector raises `ValueError` if it cannot serve the layout.
-    """
+    """Judges blocks of frames. Where the stream is cut into blocks makes no difference."""
 
     Options: ClassVar[type[DetectorOptions]]
-    kind: ClassVar[Literal["anomaly", "sensor"]] = "anomaly"
     zone_keys: ClassVar[tuple[str, ...]] = ()
     """Options that a zone may override."""
+    basis_keys: ClassVar[tuple[str, ...]] = ()
+    """Options whose change makes what was learnt useless."""
+    passing_state: ClassVar[tuple[str, ...]] = ()
+    """Arrays that leave the state once all channels have warmed up."""
+    rehearsal: ClassVar[Mapping[str, Any] | None] = None
+    """Options under which 200 frames reach all its compiled kernels."""
 
     def __init__(self, options: OptionsT, layout: Layout, backend: Backend, overrides: Overrides = ()) -> None:
+        self.check(options, layout, overrides)
         self.options, self.layout, self.backend, self.xp = options, layout, backend, backend.xp
         self._overrides = overrides
         self._setup()
@@ -92,6 +95,17 @@ class Detector(ABC, Generic[OptionsT]):
         for name, array in self._arrays().items():
             array[...] = self.xp.asarray(state[name])
 
+    def channel_axis(self, name: str) -> int | None:
+        """Which axis of an array of the state runs over the channels, if any."""
+        return -1
+
+    def resume(self, alarmed: NDArray[np.bool_]) -> None:
+        """Frames were lost before the next one. What drifted meanwhile is no anomaly, unless already `alarmed`."""
+
+    def lag(self) -> int:
+        """The most frames that it may take, from now, to flag a fault that is already there."""
+        return 0
+
     def degraded(self) -> NDArray[np.bool_]:
         """The channels that cannot be judged properly at present."""
         return np.zeros(self.layout.channels, dtype=np.bool_)
@@ -99,6 +113,22 @@ class Detector(ABC, Generic[OptionsT]):
     def warmup(self) -> float:
         """How far warm-up has come, from 0 to 1."""
         return 1.0
+
+    @classmethod
+    def rehearse(cls, backend: Backend) -> None:
+        """Import and compile what it needs, so that the first real frames do not wait for that."""
+        if cls.rehearsal is not None:
+            detector = cls(cast(OptionsT, cls.Options(**cls.rehearsal)), Layout(64), backend)
+            detector.step(np.random.default_rng(0).normal(size=(200, 64)), np.ones(200))
+
+    @classmethod
+    def check(cls, options: OptionsT, layout: Layout, overrides: Overrides) -> None:
+        """Raise `ValueError`, with the remedy, if it cannot serve this source."""
+
+    @classmethod
+    def warmup_frames(cls, options: OptionsT, layout: Layout) -> int:
+        """How many frames pass before it judges."""
+        return 0
 
     @classmethod
     @abstractmethod

@@ -41,7 +41,6 @@ class Faults(Detector[FaultOptions]):
     """
 
     Options = FaultOptions
-    kind = "sensor"
 
     @classmethod
     def memory(cls, options: FaultOptions, layout: Layout) -> int:
@@ -57,6 +56,11 @@ class Faults(Detector[FaultOptions]):
         return {
             name: getattr(self, f"_{name}") for name in ("last", "repeats", "absent", "changes", "brief", "longest")
         }
+
+    def lag(self) -> int:
+        learnt = max(_MARGIN * int(self._longest.max()), _FROZEN_AFTER)
+        limits = (self.options.frozen_after or learnt, self.options.missing_after)
+        return max(0 if isinstance(limit, str) else limit for limit in limits)
 
     def degraded(self) -> NDArray[np.bool_]:
         never_moved = (self._changes == 0) & (self._repeats >= _FROZEN_AFTER)

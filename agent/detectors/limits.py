@@ -5,11 +5,12 @@ from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
+from numpy.typing import NDArray
 
 from tailwatch.agent.layout import Layout
 from tailwatch.kernels.arrays import TINY, Array, fill_forward
 
-from .base import STRONG, Detector, DetectorOptions, Reason, Verdict
+from .base import STRONG, Detector, DetectorOptions, Overrides, Reason, Verdict
 
 
 class LimitsOptions(DetectorOptions, frozen=True, kw_only=True):
@@ -37,14 +38,17 @@ class Limits(Detector[LimitsOptions]):
     zone_keys = ("high", "low", "max_rate")
 
     @classmethod
+    def check(cls, options: LimitsOptions, layout: Layout, overrides: Overrides) -> None:
+        if not overrides and all(getattr(options, key) is None for key in cls.zone_keys):
+            raise ValueError("limits has nothing to check; set high, low or max_rate, here or in a zone")
+
+    @classmethod
     def memory(cls, options: LimitsOptions, layout: Layout) -> int:
         return 8 * 8 * layout.channels
 
     def _setup(self) -> None:
         xp = self.xp
         high, low, rate = self._limits = [self._per_channel(key) for key in self.zone_keys]
-        if np.isnan(self._limits).all():
-            raise ValueError("limits has nothing to check; set high, low or max_rate, here or in a zone")
         span = np.where(np.isnan(high - low), np.fmax(np.abs(high), np.abs(low)), high - low)
         self._high, self._low, self._rate = (xp.asarray(limit) for limit in (high, low, rate))
         self._span = xp.asarray(np.where(span > 0, span, 1.0))
@@ -54,6 +58,9 @@ class Limits(Detector[LimitsOptions]):
 
     def _arrays(self) -> dict[str, Array]:
         return {"last": self._last, "age": self._age}
+
+    def resume(self, alarmed: NDArray[np.bool_]) -> None:
+        self._last[:] = np.nan
 
     def _speed(self, values: Array, seconds: Array) -> Array:
         """The change per second since each channel's last reading. NaN where no time has passed."""

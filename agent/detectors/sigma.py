@@ -39,6 +39,11 @@ class Sigma(Detector[SigmaOptions]):
 
     Options = SigmaOptions
     zone_keys = ("warn_sigma", "alarm_sigma")
+    basis_keys = ("window",)
+
+    @classmethod
+    def warmup_frames(cls, options: SigmaOptions, layout: Layout) -> int:
+        return options.window
 
     @classmethod
     def memory(cls, options: SigmaOptions, layout: Layout) -> int:
@@ -55,8 +60,17 @@ class Sigma(Detector[SigmaOptions]):
     def _arrays(self) -> dict[str, Array]:
         return {name: getattr(self, f"_{name}") for name in ("recent", "last", "smallest", "changes", "frame", "blind")}
 
+    def channel_axis(self, name: str) -> int | None:
+        return None if name == "frame" else -1
+
+    def resume(self, alarmed: NDArray[np.bool_]) -> None:
+        self._recent[:] = self._last[:] = np.nan
+
+    def lag(self) -> int:
+        return self.options.window
+
     def degraded(self) -> NDArray[np.bool_]:
-        return self.backend.to_host(self._blind) & (int(self._frame[0]) > self.options.window)
+        return np.asarray(self.backend.to_host(self._blind) & (int(self._frame[0]) > self.options.window))
 
     def warmup(self) -> float:
         return min(int(self._frame[0]) / self.options.window, 1.0)

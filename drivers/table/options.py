@@ -15,8 +15,8 @@ class TableOptions(msgspec.Struct, frozen=True, kw_only=True):
     ] = None
     time_column: Annotated[str | None, Meta(description='The column with the time, or `"none"`.')] = None
     delimiter: Annotated[
-        Annotated[str, Meta(pattern=r'^[^\w\r\n"]$')] | None,
-        Meta(description='One character between cells. `" "` is any run of blanks.'),
+        Annotated[str, Meta(pattern=r'^[^\w\r\n"]$', extra={"expected": "one mark or blank"})] | None,
+        Meta(description='What separates cells. `" "` is any run of blanks.'),
     ] = None
     decimal: Annotated[Literal[".", ","] | None, Meta(description="The decimal mark.")] = None
     date_order: Annotated[Literal["dmy", "mdy"] | None, Meta(description="How to read 01/02/2026.")] = None

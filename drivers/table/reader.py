@@ -1,6 +1,7 @@
 """Streams the rows of a table as frames."""
 
 import math
+import os
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from itertools import islice
@@ -43,7 +44,7 @@ class TableReader:
                 if len(line) == MAX_LINE:
                     raise SourceError(f"line {count + 1} is over {MAX_LINE:,} characters; write one frame a line")
                 if count % 64 == 0:
-                    self.progress = file.buffer.tell() / size
+                    self.progress = os.lseek(file.fileno(), 0, os.SEEK_CUR) / size
                 count += 1
                 yield line.rstrip("\n")
 

@@ -1,6 +1,7 @@
 """Algorithms 2 and 3: judge each window, and follow changes of what is typical."""
 
 from bisect import bisect_right
+from types import MappingProxyType
 from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from tailwatch.agent.detectors.base import (
     Detector,
     DetectorOptions,
     Notice,
+    Overrides,
     Reason,
     State,
     Verdict,
@@ -31,6 +33,7 @@ _FRINGE = 2.5  # Psi from which a neighbour of a flagged channel counts as part 
 _DRAWS = 100_000
 _TESTS_PER_WINDOW = 4
 _MOST_SETTLING = 3  # windows
+_COMMON_STEP = 3.0  # in usual steps of the whole cable
 
 
 class OddstreamOptions(DetectorOptions, frozen=True, kw_only=True):
@@ -104,6 +107,16 @@ class Oddstream(Detector[OddstreamOptions]):
 
     Options = OddstreamOptions
     zone_keys = ("risk",)
+    basis_keys = ("window", "warmup", "features")
+    rehearsal = MappingProxyType({"hop": 50})
+
+    @classmethod
+    def check(cls, options: OddstreamOptions, layout: Layout, overrides: Overrides) -> None:
+        _warmup_frames(options, layout.channels)
+
+    @classmethod
+    def warmup_frames(cls, options: OddstreamOptions, layout: Layout) -> int:
+        return _warmup_frames(options, layout.channels)
 
     @classmethod
     def memory(cls, options: OddstreamOptions, layout: Layout) -> int:
@@ -124,6 +137,7 @@ class Oddstream(Detector[OddstreamOptions]):
         self._highest = np.zeros(channels)  # Psi since the last `_remember`; NaN if not typical throughout
         # Frame numbers: now, and when each of these last happened or will end.
         self._at = dict.fromkeys(("now", "tested", "averaged", "no_majority", "relearnt", "settled"), 0)
+        self._after_gap = False
 
     def _arrays(self) -> dict[str, Array]:
         return {"window": self._ring.window()}
@@ -158,6 +172,16 @@ class Oddstream(Detector[OddstreamOptions]):
         self._plane = Plane(Fit(**fit), self.backend) if fit else None
         self._calibrate()
 
+    def channel_axis(self, name: str) -> int | None:
+        return None if name in ("at", "held_out") else -1
+
+    def resume(self, alarmed: NDArray[np.bool_]) -> None:
+        follows = self.options.drift and self.options.relearn_after != "never"
+        self._after_gap = follows and alarmed.mean() <= self.options.majority
+
+    def lag(self) -> int:
+        return max(self._warmup - self._at["now"], 0) + self.options.window
+
     def degraded(self) -> NDArray[np.bool_]:
         return np.isnan(self._look.psi) & (self._at["now"] >= self._warmup)
 
@@ -166,6 +190,9 @@ class Oddstream(Detector[OddstreamOptions]):
 
     def _step(self, values: Array, seconds: Array) -> Verdict:
         starts, looks, notices = [0], [self._look], []
+        if self._after_gap and self._bridge(values[0]):
+            text = "all channels changed while no frames came, and their new level is now taken as normal"
+            notices.append(Notice(0, np.arange(self.layout.channels), text))
         done = 0
         while done < len(values):
             past_warmup = self._at["now"] - self._warmup
@@ -191,6 +218,22 @@ class Oddstream(Detector[OddstreamOptions]):
             return looks[bisect_right(starts, frame) - 1].reason(channel)
 
         return Verdict(level, score, explain, notices)
+
+    def _bridge(self, frame: Array) -> bool:
+        """Take the step that all channels made across a gap out of the window. True if it was large."""
+        self._after_gap = False
+        window = self._window(len(self._teaches) - 1)
+        first = self.backend.to_host(frame)
+        known = window.lively & ~np.isnan(first)
+        if self._plane is None or known.sum() < MIN_CHANNELS:
+            return False
+        common = np.median(self.backend.to_host(window.series)[:, known] - window.level[known], axis=1)
+        step = float(np.median((first - window.level)[known])) - float(common[-5:].mean())
+        if abs(step) <= _COMMON_STEP * np.diff(common).std():
+            return False
+        self._ring.push(self._ring.window() + step)
+        self._refit()
+        return abs(step) > float(np.median(window.noise[known]))
 
     def _window(self, index: int) -> _Window:
         """One of the windows in the ring, counted from the oldest."""

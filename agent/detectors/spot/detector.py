@@ -1,6 +1,7 @@
-"""The streaming loops of SPOT and DSPOT."""
+"""The streaming loop of SPOT."""
 
-from typing import Annotated, Literal
+from types import MappingProxyType
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from msgspec import Meta
@@ -20,9 +21,9 @@ from tailwatch.agent.detectors.base import (
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.ring import Ring
 from tailwatch.kernels import peaks
-from tailwatch.kernels.arrays import Array, run_lengths
+from tailwatch.kernels.arrays import Array
 
-from .model import FEWEST_VALUES, TailModel
+from .model import TailModel
 
 _SIGNS = {"upper": [1.0], "lower": [-1.0], "both": [1.0, -1.0]}
 _STRONG = 1.5
@@ -53,26 +54,8 @@ class SpotOptions(DetectorOptions, frozen=True, kw_only=True):
             raise ValueError(f"risk {self.risk} is not in the tail above level {self.level}; lower one of them")
 
 
-class DspotOptions(SpotOptions, frozen=True, kw_only=True):
-    """Keys of `type = "dspot"`."""
-
-    depth: Annotated[int, Meta(ge=1, le=100_000, description="Frames in the moving mean.")] = 50
-    relearn_after: Annotated[
-        Annotated[int, Meta(ge=1)] | Literal["never"] | None,
-        Meta(
-            description='Frames flagged in a row after which the new level is normal, or `"never"` to hold '
-            "the alarm. Unset: twice `depth`."
-        ),
-    ] = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.warmup < self.depth + FEWEST_VALUES:
-            raise ValueError(f"warmup includes the first depth frames; make it at least {self.depth + FEWEST_VALUES}")
-
-
 def _depth(options: SpotOptions) -> int:
-    return options.depth if isinstance(options, DspotOptions) else 0
+    return int(getattr(options, "depth", 0))
 
 
 class Spot(Detector[SpotOptions]):
@@ -84,6 +67,13 @@ class Spot(Detector[SpotOptions]):
 
     Options = SpotOptions
     zone_keys = ("risk",)
+    basis_keys: ClassVar[tuple[str, ...]] = ("side", "warmup", "level", "max_peaks")
+    passing_state = ("history",)
+    rehearsal = MappingProxyType({"warmup": 100})
+
+    @classmethod
+    def warmup_frames(cls, options: SpotOptions, layout: Layout) -> int:
+        return options.warmup
 
     @classmethod
     def memory(cls, options: SpotOptions, layout: Layout) -> int:
@@ -118,8 +108,14 @@ class Spot(Detector[SpotOptions]):
             self._history = Ring(self.xp, self.options.warmup, self.layout.channels)
             self._history.push(self.xp.asarray(state["history"]))
 
+    def channel_axis(self, name: str) -> int | None:
+        return {"at": None, "peaks": 1}.get(name, -1)
+
+    def lag(self) -> int:
+        return max(self.options.warmup - self._frame, 0)
+
     def degraded(self) -> NDArray[np.bool_]:
-        return self.backend.to_host(self._model.unfitted()) & (self._frame >= self.options.warmup)
+        return np.asarray(self.backend.to_host(self._model.unfitted()) & (self._frame >= self.options.warmup))
 
     def warmup(self) -> float:
         return min(self._frame / self.options.warmup, 1.0)
@@ -136,7 +132,7 @@ class Spot(Detector[SpotOptions]):
             if self._history:
                 self._history.push(part)
             if self._frame >= self.options.warmup:
-                scan = self.backend.scan_peaks(model.tails, model.rules, part)
+                scan = self.backend.scan_peaks(model.tails, model.rules, self._vetted(part))
                 gap[rows], score[rows] = to_host(scan.gap), to_host(self._score(scan.gap))
                 level[rows] = FLAGGED * to_host(scan.flag)
                 level[rows][score[rows] > _STRONG] = STRONG
@@ -172,48 +168,10 @@ class Spot(Detector[SpotOptions]):
     def _frames_at_once(self) -> int:
         return self._epoch_end - self._frame
 
+    def _vetted(self, values: Array) -> Array:
+        """The values to judge."""
+        return values
+
     def _follow(self, values: Array, scan: peaks.Scan, frame: int) -> list[Notice]:
         """React to the stretch that ends at `frame`."""
         return []
-
-
-class Dspot(Spot):
-    """SPOT on the gap from a moving mean, from the same paper.
-
-    It follows drift, and so cannot see a change slower than the mean follows.
-    """
-
-    Options = DspotOptions
-    options: DspotOptions
-
-    def _setup(self) -> None:
-        super()._setup()
-        self._after = self.options.relearn_after or 2 * self.options.depth
-        self._run = self.xp.zeros(self.layout.channels, dtype=self.xp.int64)  # values flagged in a row
-
-    def _arrays(self) -> dict[str, Array]:
-        return super()._arrays() | {"run": self._run}
-
-    def _frames_at_once(self) -> int:
-        """Stop at the first frame where a run could be long enough."""
-        frames, after = super()._frames_at_once(), self._after
-        return frames if after == "never" else min(frames, max(after - int(self._run.max()), 1))
-
-    def _follow(self, values: Array, scan: peaks.Scan, frame: int) -> list[Notice]:
-        """Move the mean of a channel that has been flagged for too long. Its tails are kept."""
-        xp, after = self.xp, self._after
-        hit = xp.flatnonzero(scan.flag.any(axis=0) | (self._run > 0))
-        if after == "never" or not len(hit):
-            return []
-        flagged, frames = scan.flag[:, hit], len(values)
-        # A missing value neither ends a run nor adds to it.
-        unbroken = run_lengths(xp, flagged | xp.isnan(values[:, hit]), xp.zeros(len(hit), dtype=xp.int64))[-1]
-        in_run = xp.arange(frames)[:, None] >= frames - unbroken
-        self._run[hit] = (flagged & in_run).sum(axis=0) + self._run[hit] * (unbroken == frames)
-        lasting = hit[(self._run[hit] >= after) & flagged[-1]]
-        if not len(lasting):
-            return []
-        self._model.tails.recent[:, lasting] += scan.gap[-1, lasting]
-        self._run[lasting] = 0
-        text = f"the change has lasted {after} frames, and the new level is now taken as normal"
-        return [Notice(frame, self.backend.to_host(lasting), text)]

@@ -1,0 +1,1 @@
+"""The `tailwatch` command. Each subcommand is a module with a `main`, imported only when it runs."""

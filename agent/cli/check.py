@@ -1,0 +1,80 @@
+"""`tailwatch check`."""
+
+import os
+from argparse import Namespace
+from importlib.util import find_spec
+
+from tailwatch.agent.alarms.event import duration, printable
+from tailwatch.agent.config import Config, ConfigError, load
+from tailwatch.agent.config.plan import Plan, plan
+from tailwatch.agent.layout import Layout
+from tailwatch.agent.publish import security
+from tailwatch.agent.publish.publisher import topic_root
+from tailwatch.drivers import SourceError
+from tailwatch.kernels.backend import BackendError, select
+
+# Resident megabytes, as measured on x86-64.
+_BASE_MB, _NUMBA_MB, _SKLEARN_MB = 50, 110, 100
+
+
+def _describe(planned: Plan) -> str:
+    layout, source = planned.layout, planned.source
+    channels = f"{layout.channels:,} {'sensors' if layout.names else 'points'}"
+    if layout.names or layout.spacing_m:
+        channels += f" ({layout.place(0, layout.channels - 1)})" if not layout.names or layout.channels <= 4 else ""
+    rate = f" at {layout.rate_hz:g} Hz" if layout.rate_hz else ""
+    warmup = f"{planned.warmup:,} frames" + (
+        f" ({duration(planned.warmup / layout.rate_hz)})" if layout.rate_hz else ""
+    )
+    parts = [
+        f"{source.options.driver}, {channels}{rate}",
+        " + ".join(entry.type for entry in planned.detectors) + ("" if source.detectors else " (the default)"),
+        f"warm-up {warmup}",
+        *([f"{len(planned.zones)} zone{'s' * (len(planned.zones) > 1)}"] if planned.zones else []),
+    ]
+    return f"{source.where}: {'; '.join(parts)}"
+
+
+def _inspect(config: Config) -> list[str]:
+    lines, megabytes, types = [], float(_BASE_MB), set()
+    for source in config.sources:
+        driver = source.driver()
+        try:
+            planned = plan(source, Layout.of(driver.describe()))
+        except SourceError as error:
+            raise ConfigError(f"{source.where}: {error}") from None
+        lines += [_describe(planned), *(f"warning: {source.where}: {warning}" for warning in driver.warnings())]
+        megabytes += planned.memory / 1e6 + source.options.queue_mb * driver.live
+        types |= {entry.type for entry in planned.detectors}
+
+    mqtt, backend = config.mqtt, config.agent.backend
+    security.tls_context(mqtt)
+    if mqtt.password_credential and "CREDENTIALS_DIRECTORY" not in os.environ:
+        lines.append(f"warning: the credential {mqtt.password_credential!r} can be checked only under systemd")
+    elif security.password(mqtt) and not mqtt.encrypted and mqtt.host not in ("localhost", "127.0.0.1", "::1"):
+        lines.append("warning: the password crosses the network in the clear; set tls = true")
+    if backend not in ("auto", "numpy"):
+        try:
+            select(backend)
+        except BackendError as error:
+            lines.append(f"warning: backend {backend!r} will not start on this machine: {error}")
+    megabytes += _NUMBA_MB * (backend != "numpy" and find_spec("numba") is not None) + _SKLEARN_MB * (
+        "oddstream" in types
+    )
+    broker = "{}:{}".format(*mqtt.address) + (" with TLS" if mqtt.encrypted else "")
+    return [
+        *lines,
+        f"publishes to {broker} under {topic_root(config.id)}/",
+        f"keeps its state in {config.state_dir}",
+        f"memory: about {round(megabytes, -1):,.0f} MB at most",
+    ]
+
+
+def main(arguments: Namespace) -> int:
+    config = load(arguments.config)
+    try:
+        lines = _inspect(config)
+    except ConfigError as error:
+        raise ConfigError(f"{arguments.config}: {error}") from None
+    print(printable(f"{arguments.config} is valid"), *(f"  {printable(line)}" for line in lines), sep="\n")
+    return 0

@@ -1,0 +1,96 @@
+"""Arguments, and how errors end the program."""
+
+import argparse
+import importlib
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+
+class UsageError(Exception):
+    """The command cannot be carried out as given. The message names the remedy."""
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < (value := float(text)) < float("inf"):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
+
+
+def _replay_arguments(replay: argparse.ArgumentParser) -> None:
+    add = replay.add_argument
+    add("paths", nargs="+", type=Path, metavar="PATH", help="CSV or .npy files, or folders, read as one stream")
+    add("--config", type=Path, help="take the detectors, zones and alarm rules from this config")
+    add("--source", help="which of its sources, if it has several")
+    add("--detector", metavar="TYPE", help="oddstream, spot, dspot, sigma or limits")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="a key of the detector; may be repeated")
+    add("--backend", choices=["auto", "numpy", "numba", "cupy"])
+    add("--json", action="store_true", help="print one event a line, and nothing else on standard output")
+    add("--scores", type=Path, metavar="OUT.npz", help="save the flag and the score of every value")
+    add = replay.add_argument_group("reading the files").add_argument
+    add("--columns", metavar="A,B", help="the columns to read, by name, or by number from 0")
+    add("--rate-hz", type=_positive, help="frames a second; 1 for a file without times")
+    add("--spacing-m", type=float, help="take the columns as points this far apart along a cable")
+    add("--time-column", metavar="NAME", help="the column with the time, or 'none'")
+    add("--delimiter", metavar="CHARACTER")
+    add("--decimal", choices=[".", ","], metavar="MARK")
+    add("--date-order", choices=["dmy", "mdy"])
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="tailwatch", description="Anomaly alarms over MQTT for fibre-optic interrogators and serial sensors."
+    )
+    parser.add_argument("--version", action="version", version=f"tailwatch {version('tailwatch')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+
+    demo = command("demo", "watch a simulated fence through a serial port and an embedded broker")
+    demo.add_argument("--seconds", type=_positive, default=45.0, metavar="N", help="how long to run (default: 45)")
+    command("run", "run the service").add_argument("config", type=Path, metavar="CONFIG")
+    command("check", "validate a config without touching a device").add_argument("config", type=Path, metavar="CONFIG")
+    _replay_arguments(command("replay", "find the alarms in a recording"))
+
+    add = command("watch", "print the alarms that arrive at a broker").add_argument
+    add("config", nargs="?", type=Path, metavar="CONFIG", help="take the broker, the login and the agent from this")
+    add("--host", help="the broker (default: localhost)")
+    add("--port", type=int, help="its port (default: 1883)")
+    add("--agent", metavar="ID", help="follow one gateway (default: all)")
+    add("--json", action="store_true", help="print one event a line, and nothing else on standard output")
+    add("--seconds", type=_positive, metavar="N", help="stop after this long")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status 2 is a fault in the command, the config or the input."""
+    arguments = _parser().parse_args(argv)
+    # BLAS would start a thread a core for matrices of 14 columns, and spin them while it waits.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
+
+    from tailwatch.agent.alarms.event import printable
+    from tailwatch.agent.config import ConfigError
+    from tailwatch.agent.files import StateError
+    from tailwatch.drivers import SourceError
+    from tailwatch.kernels.backend import BackendError
+
+    try:
+        return int(importlib.import_module(f"{__package__}.{arguments.command}").main(arguments))
+    except (UsageError, ConfigError, SourceError, BackendError, StateError) as error:
+        print(f"tailwatch: {printable(str(error))}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141

@@ -1,0 +1,166 @@
+"""The keys that belong to no driver or detector."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from tailwatch.agent.detectors.base import Severity
+from tailwatch.drivers.base import MAX_CHANNELS
+from tailwatch.kernels.backend import BackendName
+
+SYSTEM = "system"
+"""The `source` of events about the agent itself."""
+
+Label = Annotated[str, Meta(min_length=1, max_length=200, extra={"expected": "text of 1 to 200 characters"})]
+Positive = Annotated[float, Meta(gt=0)]
+
+
+def check_topic_level(key: str, name: str) -> None:
+    """Refuse a name that would add a level or a wildcard to a topic, or that a broker would refuse."""
+    if set(name) & set("/+#") or not name.isprintable() or name != name.strip():
+        raise ValueError(
+            f"{key} {name!r} goes into MQTT topics; write it without / + #, control characters or blanks at its ends"
+        )
+
+
+class AgentOptions(msgspec.Struct, frozen=True, kw_only=True):
+    """Keys of `[agent]`."""
+
+    id: Annotated[Label | None, Meta(description="This gateway's name in topics. Unset: the host name.")] = None
+    state_dir: Annotated[
+        Path | None,
+        Meta(description="Holds the outbox and checkpoints. Unset: systemd's, or `~/.local/state/tailwatch/<id>`."),
+    ] = None
+    backend: Annotated[
+        BackendName, Meta(description="`auto` is CuPy if a GPU passes the self-test, else Numba, else NumPy.")
+    ] = "auto"
+    outbox_mb: Annotated[
+        float, Meta(ge=0.1, le=100_000, description="Most megabytes of undelivered events. One holds about 1,800.")
+    ] = 256.0
+    checkpoint_every_s: Annotated[
+        Positive | None,
+        Meta(description="Seconds between checkpoints. Unset: an hour, or as needed to stay under 100 MB a day."),
+    ] = None
+    health_every_s: Annotated[float, Meta(ge=0.1, le=3600, description="Seconds between health messages.")] = 5.0
+
+    def __post_init__(self) -> None:
+        if self.id is not None:
+            check_topic_level("id", self.id)
+
+
+class MqttOptions(msgspec.Struct, frozen=True, kw_only=True):
+    """Keys of `[mqtt]`."""
+
+    host: Annotated[Label, Meta(description="The broker's name or address.")] = "localhost"
+    port: Annotated[
+        Annotated[int, Meta(ge=1, le=65_535)] | None, Meta(description="Unset: 1883, or 8883 with TLS.")
+    ] = None
+    protocol: Annotated[
+        Literal["auto", "3.1.1", "5"], Meta(description="MQTT version. `auto` is 5 if the broker speaks it.")
+    ] = "auto"
+    tls: Annotated[
+        bool | None, Meta(description="Encrypt, and verify the broker. Unset: on with port 8883 or a certificate.")
+    ] = None
+    ca_file: Annotated[Path | None, Meta(description="Certificates to trust, in PEM. Unset: the system's.")] = None
+    cert_file: Annotated[Path | None, Meta(description="This gateway's certificate, in PEM.")] = None
+    key_file: Annotated[Path | None, Meta(description="Its key, without a passphrase. Unset: in `cert_file`.")] = None
+    username: Annotated[Label | None, Meta(description="The login.")] = None
+    password_file: Annotated[Path | None, Meta(description="A file whose first line is the password.")] = None
+    password_credential: Annotated[Label | None, Meta(description="Or the name of a systemd credential.")] = None
+    keepalive_s: Annotated[
+        int, Meta(ge=2, le=3600, description="The broker sends the will after 1.5 times this long without a sign.")
+    ] = 15
+    ack_timeout_s: Annotated[Positive, Meta(description="Seconds without an acknowledgement before a reconnect.")] = (
+        10.0
+    )
+
+    def __post_init__(self) -> None:
+        if set(self.host) & set("/@ ") or self.host.count(":") == 1 or not self.host.isprintable():
+            raise ValueError("host must be a bare name or address; port, tls and username have their own keys")
+        if self.tls is False and (self.ca_file or self.cert_file):
+            raise ValueError("tls is false, so the certificates would go unused; remove one or the other")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file has no certificate; set cert_file too")
+        if self.password_file and self.password_credential:
+            raise ValueError("password_file and password_credential are both set; keep one")
+        if (self.password_file or self.password_credential) and not self.username:
+            raise ValueError("a password needs a login; set username")
+
+    @property
+    def encrypted(self) -> bool:
+        """Whether the link uses TLS."""
+        return bool(self.ca_file or self.cert_file or self.port == 8883) if self.tls is None else self.tls
+
+    @property
+    def address(self) -> tuple[str, int]:
+        """Host and port."""
+        return self.host, self.port or (8883 if self.encrypted else 1883)
+
+
+class SourceOptions(msgspec.Struct, frozen=True, kw_only=True):
+    """Keys of `[[source]]`, whatever its driver."""
+
+    name: Annotated[Label, Meta(description="Its name in topics and events.")]
+    driver: Annotated[Label, Meta(description="What to read from. Each driver adds its own keys.")]
+    channels: Annotated[
+        Annotated[int, Meta(ge=1, le=MAX_CHANNELS)]
+        | Annotated[
+            tuple[Label, ...], Meta(min_length=1, max_length=MAX_CHANNELS, extra={"expected": "a list of names"})
+        ]
+        | None,
+        Meta(description="A count of points along a cable, or the names of separate sensors."),
+    ] = None
+    rate_hz: Annotated[
+        Annotated[float, Meta(ge=1e-6, le=1e7)] | None,
+        Meta(description="Frames a second. Unset: found from the times."),
+    ] = None
+    spacing_m: Annotated[
+        float | None, Meta(description="Metres from one point to the next. Negative if the distance counts down.")
+    ] = None
+    start_m: Annotated[float | None, Meta(description="Where the first point lies. Unset: 0.")] = None
+    silent_after_s: Annotated[
+        Positive | None,
+        Meta(description="Seconds without a frame that raise a `source` alarm. Unset: 5 periods, and at least 5 s."),
+    ] = None
+    gap_s: Annotated[
+        Positive | None,
+        Meta(description="Seconds between two frames that make a gap. Unset: 10 periods, and at least 2 s if live."),
+    ] = None
+    queue_mb: Annotated[
+        float, Meta(ge=0.01, le=100_000, description="Megabytes of frames that may wait for the detectors.")
+    ] = 32.0
+
+    def __post_init__(self) -> None:
+        check_topic_level("name", self.name)
+        if self.name == SYSTEM:
+            raise ValueError(f"the name {SYSTEM!r} is taken by the agent's own events; choose another")
+        if self.spacing_m == 0:
+            raise ValueError("spacing_m is 0; give the metres between points, or remove it")
+        if isinstance(self.channels, tuple):
+            if len(set(self.channels)) < len(self.channels):
+                raise ValueError("channels has the same name twice; give each sensor its own")
+            if self.spacing_m is not None or self.start_m is not None:
+                raise ValueError("named sensors have no place in metres; give channels as a count, or remove spacing_m")
+
+
+class ZoneOptions(msgspec.Struct, frozen=True, kw_only=True):
+    """Keys of `[[source.zone]]`, besides the thresholds that it overrides."""
+
+    name: Annotated[Label, Meta(description="Its name in events.")]
+    from_m: Annotated[float | None, Meta(description="Where it begins on a cable.")] = None
+    to_m: Annotated[float | None, Meta(description="Where it ends. Both ends belong to it.")] = None
+    channels: Annotated[
+        Annotated[tuple[Label | Annotated[int, Meta(ge=0)], ...], Meta(min_length=1)] | None,
+        Meta(
+            description="Or the names of its sensors, or its first and last channel counted from 0.",
+            extra={"expected": "a list of names, or of two channel numbers"},
+        ),
+    ] = None
+    severity: Annotated[Severity | None, Meta(description="Severity of anomalies in it.")] = None
+
+    def __post_init__(self) -> None:
+        ends = (self.from_m is not None) + (self.to_m is not None)
+        if ends != (0 if self.channels else 2):
+            raise ValueError("its place is unclear; set both from_m and to_m, or else channels")

@@ -1,0 +1,132 @@
+"""One `[[source]]` with its driver, detectors and zones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from tailwatch.agent.alarms.tracker import AlarmOptions
+from tailwatch.agent.detectors import DETECTORS
+from tailwatch.agent.detectors.base import DetectorOptions
+from tailwatch.agent.detectors.faults import FaultOptions
+from tailwatch.drivers import DRIVERS, Channels, Driver
+
+from .convert import ConfigError, build, refuse_unknown, suggest, tables
+from .options import SourceOptions, ZoneOptions
+
+SECTIONS = ("detector", "alarm", "sensor", "zone")
+MAX_DETECTORS, MAX_ZONES = 32, 2000
+
+
+class DetectorEntry(NamedTuple):
+    """One `[[source.detector]]`."""
+
+    type: str
+    options: DetectorOptions
+
+
+class ZoneEntry(NamedTuple):
+    """One `[[source.zone]]`. The thresholds are checked against the detectors when the source is planned."""
+
+    options: ZoneOptions
+    thresholds: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Equal sources behave alike."""
+
+    options: SourceOptions
+    driver_options: Any
+    detectors: tuple[DetectorEntry, ...]
+    alarm: AlarmOptions
+    sensor: FaultOptions
+    zones: tuple[ZoneEntry, ...]
+
+    @property
+    def name(self) -> str:
+        """Its name in topics and events."""
+        return self.options.name
+
+    @property
+    def where(self) -> str:
+        """How errors name it."""
+        return f"source {self.name!r}"
+
+    def reads_like(self, other: "Source") -> bool:
+        """Whether one open device serves both."""
+        return (self.driver_options, self._declared()) == (other.driver_options, other._declared())
+
+    def without_unused_thresholds(self) -> "Source":
+        """With the zones' overrides for other detectors taken out."""
+        used = {key for entry in self.detectors for key in DETECTORS[entry.type].zone_keys}
+        zones = [ZoneEntry(zone, {key: given[key] for key in given if key in used}) for zone, given in self.zones]
+        return replace(self, zones=tuple(zones))
+
+    def _declared(self) -> Channels:
+        options = self.options
+        names = options.channels if isinstance(options.channels, tuple) else None
+        size = len(options.channels) if isinstance(options.channels, tuple) else options.channels
+        return Channels(size, names, options.rate_hz, options.spacing_m, options.start_m)
+
+    def driver(self) -> Driver[Any]:
+        """A new driver for it. Nothing is opened yet."""
+        try:
+            return DRIVERS[self.options.driver](self.driver_options, self._declared())
+        except ValueError as error:
+            raise ConfigError(f"{self.where}: {error}") from None
+
+
+def _misplaced(header: str, keys: tuple[str, ...]) -> dict[str, str]:
+    return dict.fromkeys(keys, f"it belongs under {header}")
+
+
+def _zone_keys() -> tuple[str, ...]:
+    return tuple(key for detector in DETECTORS.values() for key in detector.zone_keys)
+
+
+def parse_detector(table: Mapping[str, Any], where: str, folder: Path) -> DetectorEntry:
+    """One detector from its keys."""
+    keys = dict(table)
+    kind = keys.pop("type", None)
+    if not isinstance(kind, str) or kind not in DETECTORS:
+        problem = "type is missing" if kind is None else f"there is no detector of type {kind!r}"
+        raise ConfigError(f"{where}: {problem}; {suggest(str(kind or ''), DETECTORS)}")
+    hints = _misplaced("[source.alarm]", AlarmOptions.__struct_fields__)
+    hints |= _misplaced("[[source]], above its first detector", SourceOptions.__struct_fields__)
+    return DetectorEntry(kind, build(DETECTORS[kind].Options, keys, f"{where} ({kind})", folder, hints))
+
+
+def _parse_zone(table: dict[str, Any], where: str, folder: Path) -> ZoneEntry:
+    refuse_unknown(table, (*ZoneOptions.__struct_fields__, *_zone_keys()), where, {})
+    own = {key: value for key, value in table.items() if key not in _zone_keys()}
+    return ZoneEntry(build(ZoneOptions, own, where, folder), {key: table[key] for key in table if key not in own})
+
+
+def parse_source(table: dict[str, Any], number: int, folder: Path) -> Source:
+    """`number` names a source that has no name yet."""
+    where = f"source {table['name']!r}" if isinstance(table.get("name"), str) else f"source {number}"
+    common, driver = SourceOptions.__struct_fields__, table.get("driver")
+    if not isinstance(driver, str) or driver not in DRIVERS:
+        if driver is None:
+            everything = [key for other in DRIVERS.values() for key in other.Options.__struct_fields__]
+            refuse_unknown(table, {*common, *SECTIONS, *everything}, where, {})
+        problem = "driver is missing" if driver is None else f"there is no driver {driver!r}"
+        raise ConfigError(f"{where}: {problem}; {suggest(str(driver or ''), DRIVERS)}")
+    own = DRIVERS[driver].Options.__struct_fields__
+    hints = _misplaced("[[source.detector]]", _zone_keys()) | _misplaced(
+        "[source.alarm]", AlarmOptions.__struct_fields__
+    )
+    refuse_unknown(table, (*common, *own, *SECTIONS), where, hints)
+
+    detectors, zones = (tables(table.get(key, []), where, f"source.{key}") for key in ("detector", "zone"))
+    if len(detectors) > MAX_DETECTORS or len(zones) > MAX_ZONES:
+        raise ConfigError(f"{where}: the limit is {MAX_DETECTORS} detectors and {MAX_ZONES} zones; remove some")
+    return Source(
+        build(SourceOptions, {key: table[key] for key in common if key in table}, where, folder),
+        build(DRIVERS[driver].Options, {key: table[key] for key in own if key in table}, where, folder),
+        tuple(parse_detector(entry, f"{where}, detector {k}", folder) for k, entry in enumerate(detectors, 1)),
+        build(AlarmOptions, table.get("alarm", {}), f"{where}, [source.alarm]", folder),
+        build(FaultOptions, table.get("sensor", {}), f"{where}, [source.sensor]", folder),
+        tuple(_parse_zone(entry, f"{where}, zone {k}", folder) for k, entry in enumerate(zones, 1)),
+    )

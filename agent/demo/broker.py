@@ -1,0 +1,53 @@
+"""An embedded broker on loopback. It speaks MQTT 3.1.1 only."""
+
+import asyncio
+import logging
+import socket
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+
+
+def free_port() -> int:
+    """A TCP port on loopback that nothing listens on."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+@contextmanager
+def embedded_broker(port: int) -> Iterator[None]:
+    """Raises `ImportError` without the `demo` extra."""
+    from amqtt.broker import Broker
+
+    for name in ("amqtt", "transitions", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    settings = {
+        "listeners": {"default": {"type": "tcp", "bind": f"127.0.0.1:{port}"}},
+        "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+    }
+    started: Future[None] = Future()
+    stop = threading.Event()
+
+    async def serve() -> None:
+        try:
+            broker = Broker(settings)
+            await broker.start()
+        except Exception as error:  # raised again in the caller's thread
+            started.set_exception(error)
+            return
+        started.set_result(None)
+        while not stop.is_set():
+            await asyncio.sleep(0.05)
+        with suppress(asyncio.TimeoutError):
+            await asyncio.wait_for(broker.shutdown(), 1.0)
+
+    thread = threading.Thread(target=lambda: asyncio.run(serve()), name="broker", daemon=True)
+    thread.start()
+    started.result()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join(2.0)

@@ -1,0 +1,62 @@
+"""Careful handling of the state folder."""
+
+import fcntl
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+_KEPT_ASIDE = 3
+
+
+class StateError(Exception):
+    """The state folder cannot be used. The message names the cause and the remedy."""
+
+
+@contextmanager
+def own_folder(folder: Path) -> Iterator[None]:
+    """Create the folder and keep other agents out. The lock ends with the process, however that ends."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        handle = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise StateError(f"{folder}: {error.strerror}; set state_dir to a folder that this user may write") from error
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StateError(f"{folder} is in use by another agent; stop it, or set another state_dir") from None
+        yield
+    finally:
+        os.close(handle)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Write a file so that a crash leaves either the old content or the new."""
+    draft = path.with_name(f"{path.name}.part")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def set_aside(path: Path, suffixes: Sequence[str] = ("",)) -> Path:
+    """Rename a damaged file and its companions. The first two are kept, and the latest."""
+    names = [path.with_name(f"{path.name}.corrupt{number}") for number in range(1, _KEPT_ASIDE + 1)]
+    aside = next((name for name in names if not name.exists()), names[-1])
+    for suffix in suffixes:
+        Path(f"{aside}{suffix}").unlink(missing_ok=True)
+        if Path(f"{path}{suffix}").exists():
+            Path(f"{path}{suffix}").replace(f"{aside}{suffix}")
+    return aside

@@ -1,0 +1,1 @@
+"""Work on recordings, with no broker and no clock."""

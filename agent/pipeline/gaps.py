@@ -1,0 +1,50 @@
+"""Finds where frames are missing from a stream, by its times alone."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+_PERIODS = 10
+_STEPS_TO_LEARN = 20
+_LEAST_LIVE_S = 2.0  # times of arrival jitter
+_CLOSE = 100  # frames within which a second gap shows that the source works in bursts
+_FORGET = 10_000  # frames without a long step after which that is forgotten
+
+
+class Gaps:
+    """A gap is a step of over 10 periods. The period is `rate_hz`'s, or the middle one of the first steps."""
+
+    def __init__(self, rate_hz: float | None, limit_s: float | None) -> None:
+        self._period = 1 / rate_hz if rate_hz else None
+        self._fixed = limit_s
+        self._first_steps: list[float] = []
+        self._last: int | None = None
+        self._frame = 0
+        self._habit = self._long = 0.0  # the longest step that is usual, and the last long one
+        self._long_at = -_FORGET
+
+    def step(self, times: NDArray[np.int64], live: bool) -> tuple[NDArray[np.float64], list[int]]:
+        """Each frame's seconds since the one before, and the frames that follow a gap."""
+        seconds = np.diff(times, prepend=times[0] if self._last is None else self._last).clip(0) / 1e9
+        self._last, start = int(times[-1]), self._frame
+        self._frame += len(times)
+        if self._fixed:
+            return seconds, np.flatnonzero(seconds > self._fixed).tolist()
+        known_from = 0
+        if self._period is None:
+            rows = np.flatnonzero(seconds)[: _STEPS_TO_LEARN - len(self._first_steps)]
+            self._first_steps += seconds[rows].tolist()
+            if len(self._first_steps) < _STEPS_TO_LEARN:
+                return seconds, []
+            self._period, known_from = float(np.median(self._first_steps)), int(rows[-1]) + 1
+        limit = max(_PERIODS * self._period, _LEAST_LIVE_S * live)
+        long = np.flatnonzero(seconds > limit).tolist()
+        return seconds, [row for row in long if row >= known_from and self._unusual(start + row, float(seconds[row]))]
+
+    def _unusual(self, frame: int, seconds: float) -> bool:
+        if frame - self._long_at > _FORGET:
+            self._habit = 0.0
+        unusual = seconds > self._habit
+        if frame - self._long_at <= _CLOSE:
+            self._habit = max(self._habit, 2 * min(seconds, self._long))
+        self._long, self._long_at = seconds, frame
+        return unusual

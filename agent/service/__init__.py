@@ -1,0 +1,1 @@
+"""The long-running agent: threads for each source, and the supervisor that watches them."""

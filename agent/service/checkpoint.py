@@ -1,0 +1,73 @@
+"""What a source has learnt, as one `.npz` file of plain arrays and a JSON header."""
+
+import hashlib
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from tailwatch.agent.alarms.event import Event
+from tailwatch.agent.files import replacing
+from tailwatch.agent.layout import Layout
+from tailwatch.agent.pipeline.snapshot import Learnt, Snapshot
+
+VERSION = 1
+
+
+class CheckpointError(Exception):
+    """The file is damaged, or from a later release."""
+
+
+class Checkpoint(NamedTuple):
+    """`standing` is a fallback: the outbox knows the alarms better, unless it was lost."""
+
+    snapshot: Snapshot
+    standing: list[Event]
+
+
+class _Header(msgspec.Struct):
+    version: int
+    layout: Layout
+    frame: int
+    detectors: list[tuple[str, dict[str, Any]]]
+    standing: list[Event]
+
+
+def path_of(folder: Path, source: str) -> Path:
+    """Any name gives a safe file name of its own."""
+    readable = re.sub(r"[^A-Za-z0-9_-]", "_", source)[:40]
+    return folder / f"checkpoint-{readable}-{hashlib.blake2s(source.encode(), digest_size=4).hexdigest()}.npz"
+
+
+def save(path: Path, checkpoint: Checkpoint) -> None:
+    """Atomic. Raises `OSError`."""
+    (layout, frame, learnt), standing = checkpoint
+    header = _Header(VERSION, layout, frame, [(entry.type, entry.basis) for entry in learnt], standing)
+    arrays: dict[str, Any] = {f"{k}.{name}": a for k, entry in enumerate(learnt) for name, a in entry.state.items()}
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(msgspec.json.encode(header), dtype=np.uint8), **arrays)
+
+
+def load(path: Path) -> Checkpoint | None:
+    """`None` if there is none."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            arrays = dict(stored)
+        text = arrays.pop("header").tobytes()
+        if (version := msgspec.json.decode(text)["version"]) > VERSION:
+            raise ValueError(f"it has format {version}, from a later release")
+        header = msgspec.json.decode(text, type=_Header)
+    except FileNotFoundError:
+        return None
+    except Exception as error:  # zipfile and NumPy answer damage with many types
+        raise CheckpointError(str(error)[:100] or type(error).__name__) from error
+    learnt = [Learnt(kind, basis, {}) for kind, basis in header.detectors]
+    try:
+        for key, array in arrays.items():
+            number, _, name = key.partition(".")
+            learnt[int(number)].state[name] = array
+    except (ValueError, IndexError) as error:
+        raise CheckpointError("an array has no detector") from error
+    return Checkpoint(Snapshot(header.layout, header.frame, learnt), header.standing)

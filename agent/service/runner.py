@@ -1,0 +1,138 @@
+"""One running source: its two threads, its health, and the alarms about it."""
+
+import logging
+import time
+from pathlib import Path
+from typing import Any
+
+from tailwatch.agent.alarms.event import duration
+from tailwatch.agent.config import Source
+from tailwatch.agent.layout import Layout
+from tailwatch.kernels.backend import Backend
+
+from .inbox import Inbox
+from .keeper import Keeper
+from .reader import Reader
+from .reporter import Reporter
+from .worker import Worker
+
+_log = logging.getLogger(__name__)
+
+_CALM_S = 5.0  # without drops or lag before an overload is over
+_LONGEST_LAG_S = 30.0
+_REJECTS_EVERY_S = 60.0
+_RATE_OVER_S = 5.0
+_DEGRADED_SHOWN = 20
+
+
+class Runner:
+    """All methods belong to the supervisor's thread."""
+
+    def __init__(self, source: Source, folder: Path, backend: Backend, reporter: Reporter) -> None:
+        self.source, self._reporter = source, reporter
+        self._inbox = Inbox(source.options.queue_mb * 1e6)
+        self.reader = Reader(source, self._inbox)
+        self.worker = Worker(source.name, self._inbox, backend, reporter, Keeper(folder, source.name, reporter))
+        self._drops = self._drops_before = self._rejects_told = 0
+        self._strained, self._rejects_due = time.monotonic(), 0.0
+        self._rate, self._rate_from = 0.0, (time.monotonic(), 0)
+
+    def start(self, prepare: bool) -> None:
+        """With `prepare`, the pipeline is built first if its channels are known."""
+        if prepare and (declared := self.reader.driver.declared).size:
+            self.worker.prepare(self.source, Layout.of(declared))
+        self.worker.thread.start()
+        self.reader.thread.start()
+
+    def configure(self, source: Source) -> None:
+        """Apply a changed config. The device stays open unless its own keys changed."""
+        old, self.source = self.source, source
+        self._inbox.most_bytes = source.options.queue_mb * 1e6
+        if source.reads_like(old):
+            self.reader.source = source
+            return
+        _log.info("%s: opening it again, as its own keys changed", source.name)
+        self.reader.stop.set()
+        self.reader.thread.join(1.0)
+        self.reader = Reader(source, self._inbox)
+        self.reader.alarmed, self._rejects_told = True, 0
+        self.reader.thread.start()
+
+    def stop(self, seconds: float) -> None:
+        """Ask both threads to end."""
+        self.reader.stop.set()
+        self.worker.finish(seconds)
+
+    def waiting(self) -> int:
+        """Frames of a device that have been read and not judged."""
+        return self._inbox.frames() if self.reader.driver.live else 0
+
+    def tend(self) -> None:
+        """Raise and clear the alarms about this source."""
+        self._watch_device()
+        self._watch_load()
+        rejects, now = self.reader.driver.rejects, time.monotonic()
+        count = sum(rejects.counts.copy().values()) - rejects.counts.get("partial", 0)
+        if count > self._rejects_told and now >= self._rejects_due:
+            _log.warning("%s: %d bad lines or cells so far; the last: %s", self.source.name, count, rejects.latest)
+            self._rejects_told, self._rejects_due = count, now + _REJECTS_EVERY_S
+        since, frames = self._rate_from
+        if now - since >= (_RATE_OVER_S if self._rate else 0.5):
+            self._rate, self._rate_from = (self.worker.frames - frames) / (now - since), (now, self.worker.frames)
+
+    def _watch_device(self) -> None:
+        reader, name = self.reader, self.source.name
+        patience = self.source.options.silent_after_s or reader.patience()
+        problem = reader.error
+        if not problem and reader.driver.live and time.monotonic() - reader.heard > patience:
+            problem = f"silent: no frame for over {duration(patience)}; check the device and its settings"
+            bad = [detail for cause, detail in reader.driver.rejects.examples.copy().items() if cause != "partial"]
+            problem += f". Bytes that did come were rejected: {bad[-1]}" if bad else ""
+        if problem:
+            reader.alarmed = True
+            self._reporter.fault(name, "down", "major", problem)
+        elif reader.frames:
+            self._reporter.fine(name, "down", "frames are coming again")
+
+    def _watch_load(self) -> None:
+        name, now, dropped = self.source.name, time.monotonic(), self._inbox.dropped
+        late = self._inbox.lag() > _LONGEST_LAG_S
+        lost = f"{dropped - self._drops_before:,} frames were dropped"
+        if dropped > self._drops or late:
+            self._drops, self._strained = dropped, now
+            what = f"detection is over {_LONGEST_LAG_S:g} s behind, and {lost}" if late else lost
+            remedy = "use fewer channels, a longer hop, a cheaper detector or the 'fast' extra"
+            self._reporter.fault(name, "overloaded", "major", f"overloaded: {what}; {remedy}")
+        elif now - self._strained > _CALM_S:
+            self._reporter.fine(name, "overloaded", f"detection keeps up again; {lost}")
+            self._drops_before = dropped
+
+    def state(self) -> str:
+        """One word for health."""
+        for cause in ("failed", "down", "overloaded"):
+            if self._reporter.stands(self.source.name, cause):
+                return cause
+        if self.reader.ended and not self._inbox.lag():
+            return "ended"
+        return "waiting" if not self.worker.frames else "warming_up" if self.worker.warmup < 1 else "watching"
+
+    def health(self) -> dict[str, Any]:
+        """This source's part of the health message."""
+        reader, worker, layout = self.reader, self.worker, self.reader.layout
+        rejects, degraded = reader.driver.rejects.counts.copy(), worker.degraded
+        names = layout.names if layout and layout.names and max(degraded, default=0) < layout.channels else None
+        return {
+            "state": self.state(),
+            "error": worker.error or reader.error,
+            "channels": layout.channels if layout else None,
+            "frames": worker.frames,
+            "rate_hz": float(f"{self._rate:.4g}"),
+            "rejects": sum(rejects.values()),
+            "rejects_by_cause": rejects,
+            "drops": self._inbox.dropped + worker.skipped,
+            "gaps": worker.gaps,
+            "lag_s": round(self._inbox.lag(), 3),
+            "warmup": round(worker.warmup, 3),
+            "degraded": len(degraded),
+            "degraded_channels": [names[k] if names else k for k in degraded[:_DEGRADED_SHOWN]],
+        }

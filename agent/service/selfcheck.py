@@ -1,0 +1,64 @@
+"""The agent's alarms about its own outbox, disk and broker."""
+
+import time
+from collections.abc import Iterable
+
+from tailwatch.agent.config.options import SYSTEM
+from tailwatch.agent.publish.publisher import Publisher
+
+from .reporter import Reporter
+
+_RECOVER_EVERY_S = 2.0
+_EVERY_S = 0.25
+
+
+class SelfCheck:
+    """Belongs to the supervisor's thread."""
+
+    def __init__(self, reporter: Reporter) -> None:
+        self._reporter, self._outbox = reporter, reporter.outbox
+        self._due = self._recover_at = 0.0
+
+    def run(self, publisher: Publisher, checkpoint_errors: Iterable[str | None]) -> None:
+        """Raise what is wrong, and clear what is right again."""
+        if time.monotonic() >= self._due:
+            self._due = time.monotonic() + _EVERY_S
+            self._disk(next(filter(None, checkpoint_errors), None))
+            self._broker(publisher)
+
+    def _disk(self, checkpoint_error: str | None) -> None:
+        reporter, outbox = self._reporter, self._outbox
+        if time.monotonic() >= self._recover_at:
+            self._recover_at = time.monotonic() + _RECOVER_EVERY_S
+            outbox.recover()
+        for loss in outbox.losses():
+            reporter.notice(SYSTEM, "outbox_damaged", "major", loss)
+        status = outbox.status()
+        if status.disk_fault:
+            text = f"the outbox cannot be written ({status.disk_fault}), so events are held in memory only"
+            reporter.fault(SYSTEM, "disk", "major", f"{text}; free some space, or check the disk and its permissions")
+        elif checkpoint_error:
+            reporter.fault(SYSTEM, "disk", "major", f"{checkpoint_error}; free some space, or check the disk")
+        else:
+            reporter.fine(SYSTEM, "disk", "the disk can be written again")
+
+        lost = f"{status.dropped:,} events were dropped, updates first"
+        if status.dropped and (status.depth or not reporter.stands(SYSTEM, "outbox_full")):
+            reporter.fault(
+                SYSTEM, "outbox_full", "major", f"the outbox is full: {lost}; restore the link to the broker"
+            )
+        elif not status.depth and reporter.stands(SYSTEM, "outbox_full"):
+            reporter.fine(SYSTEM, "outbox_full", f"the outbox has drained; {lost}")
+            outbox.forget_drops(status.dropped)
+
+    def _broker(self, publisher: Publisher) -> None:
+        reporter, denied = self._reporter, publisher.denied
+        if publisher.refusal:
+            reporter.fault(SYSTEM, "refused", "major", publisher.refusal)
+        elif not publisher.problem:
+            reporter.fine(SYSTEM, "refused", "the broker accepts this agent again")
+        if denied:
+            topics = ", ".join(f"{topic} ({why})" for topic, why in sorted(denied.items()))
+            reporter.fault(SYSTEM, "denied", "major", f"the broker denies {topics}; events are kept, so allow it there")
+        elif not publisher.problem and not self._outbox.status().depth:
+            reporter.fine(SYSTEM, "denied", "the broker accepts all topics again")

@@ -1,0 +1,224 @@
+"""The supervisor: starts the threads, applies changes of the config, reports health, and stops in time."""
+
+import logging
+import os
+import threading
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+
+import msgspec
+
+from tailwatch.agent import host
+from tailwatch.agent.alarms.event import printable, timestamp
+from tailwatch.agent.config import Config, ConfigError, load
+from tailwatch.agent.config.options import SYSTEM
+from tailwatch.agent.config.plan import DEFAULTS, Plan, plan
+from tailwatch.agent.detectors import DETECTORS
+from tailwatch.agent.files import own_folder
+from tailwatch.agent.layout import Layout
+from tailwatch.agent.publish import security
+from tailwatch.agent.publish.outbox import Outbox
+from tailwatch.agent.publish.publisher import Publisher
+from tailwatch.drivers import SourceError
+from tailwatch.kernels.backend import select
+
+from . import systemd
+from .reporter import Reporter
+from .runner import Runner
+from .selfcheck import SelfCheck
+from .watcher import Watcher
+
+_log = logging.getLogger(__name__)
+
+_TICK_S = 0.05
+# The stop takes at most the sum of the last two, and half a second to say `offline`.
+_DRAIN_S, _WORKERS_S, _DELIVER_S = 1.0, 2.5, 1.0
+
+
+def _load(path: Path) -> tuple[Config, dict[str, Plan]]:
+    """The config, and the plans of the sources whose channels can be known. The rest report themselves."""
+    config, plans = load(path), {}
+    for source in config.sources:
+        try:
+            with suppress(SourceError):
+                plans[source.name] = plan(source, Layout.of(source.driver().describe()))
+        except ConfigError as error:
+            raise ConfigError(f"{path}: {error}") from None
+    return config, plans
+
+
+class Service:
+    """Building it reads the config and chooses the backend. Signal handlers may set `stopping` and `reloading`."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._watcher = path, Watcher(path)
+        self._config, plans = _load(path)
+        self._started_with = self._config
+        if cache := os.environ.get("CACHE_DIRECTORY"):
+            for variable, folder in (("NUMBA_CACHE_DIR", "numba"), ("CUPY_CACHE_DIR", "cupy")):
+                os.environ.setdefault(variable, os.path.join(cache.split(":")[0], folder))
+        self._backend = select(self._config.agent.backend)
+        self._types = {entry.type for planned in plans.values() for entry in planned.detectors}
+        for source in self._config.sources:
+            if source.name not in plans:
+                self._types |= {entry.type for entry in source.detectors} or set(DEFAULTS)
+        self._runners: dict[str, Runner] = {}
+        self._began, self._version = time.monotonic(), version("tailwatch")
+        self._config_error: str | None = None
+        self._config_applied = timestamp(time.time_ns())
+        self._health_due, self._summary = 0.0, ""
+        self.stopping = self.reloading = self.running = False
+
+    def run(self) -> int:
+        """Until `stopping`. Returns the exit status, which is 1 if one of the threads died."""
+        config = self._config
+        with own_folder(config.state_dir):
+            _log.info(
+                "tailwatch %s as %s, on %s, with state in %s",
+                self._version,
+                config.id,
+                self._backend.name,
+                config.state_dir,
+            )
+            for reason in self._backend.passed_over:
+                _log.info("not on a faster backend: %s", reason)
+            for kind in sorted(self._types):
+                DETECTORS[kind].rehearse(self._backend)
+            self.running = True
+            self._outbox = Outbox(config.state_dir, config.id, config.agent.outbox_mb * 1e6)
+            self._reporter = Reporter(self._outbox)
+            self._start_publisher()
+            try:
+                self._apply(config, starting=True)
+                systemd.notify("READY=1")
+                _log.info("ready")
+                return self._supervise()
+            finally:
+                self._stop()
+
+    def _supervise(self) -> int:
+        watchdog, selfcheck = systemd.Watchdog(), SelfCheck(self._reporter)
+        while not self.stopping:
+            if self.reloading or self._watcher.changed():
+                self._reload()
+            for runner in self._runners.values():
+                runner.tend()
+            selfcheck.run(self._publisher, (runner.worker.keeper.error for runner in self._runners.values()))
+            self._report_health()
+            beats = self._beats()
+            if dead := [thread.name for thread in beats if not thread.is_alive()]:
+                _log.error("stopping, because a thread has died: %s", ", ".join(dead))
+                return 1
+            watchdog.feed(beats)
+            time.sleep(_TICK_S)
+        return 0
+
+    def _beats(self) -> Mapping[threading.Thread, int]:
+        parts = [part for runner in self._runners.values() for part in (runner.reader, runner.worker)]
+        return {part.thread: part.beats for part in parts} | {self._publisher.thread: self._publisher.beats}
+
+    def _start_publisher(self) -> None:
+        self._publisher = Publisher(self._config.mqtt, self._started_with.id, self._outbox)
+        self._publisher.thread.start()
+        self._health_due = 0.0
+
+    def _stop_publisher(self, seconds: float) -> None:
+        self._publisher.finish(seconds)
+        self._publisher.thread.join(seconds + 0.8)
+
+    def _reload(self) -> None:
+        systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        self.reloading = False
+        self._watcher.take()
+        try:
+            config, _ = _load(self._path)
+            if config.mqtt != self._config.mqtt:
+                security.tls_context(config.mqtt)
+                security.password(config.mqtt)
+        except ConfigError as error:
+            self._complain(f"{error} (the previous config stays in force)")
+        else:
+            self._apply(config, starting=False)
+            _log.info("applied %s", self._path)
+        self._health_due = 0.0
+        systemd.notify("READY=1")
+
+    def _complain(self, problem: str | None) -> None:
+        self._config_error = problem
+        if problem:
+            self._reporter.fault(SYSTEM, "config", "warning", problem, at_once=True)
+        else:
+            self._reporter.fine(SYSTEM, "config", "the config file is in force")
+
+    def _apply(self, config: Config, starting: bool) -> None:
+        old, self._config, first = self._config, config, self._started_with
+        self._outbox.most_bytes = config.agent.outbox_mb * 1e6
+        if config.mqtt != old.mqtt:
+            self._stop_publisher(0.0)
+            self._start_publisher()
+        names = {source.name for source in config.sources}
+        self._stop_runners([self._runners.pop(name) for name in list(self._runners) if name not in names], 0.0)
+        self._reporter.retire(names)
+        for source in config.sources:
+            runner = self._runners.get(source.name)
+            if runner is None:
+                runner = self._runners[source.name] = Runner(source, first.state_dir, self._backend, self._reporter)
+                runner.start(prepare=starting)
+            elif source != runner.source:
+                runner.configure(source)
+            runner.worker.keeper.every_s = config.agent.checkpoint_every_s
+        fixed = [
+            key for key in ("id", "state_dir", "backend") if getattr(config.agent, key) != getattr(first.agent, key)
+        ]
+        self._complain(
+            f"{self._path}: a new {' or '.join(fixed)} needs a restart; the rest is applied" if fixed else None
+        )
+        self._config_applied = timestamp(time.time_ns())
+
+    def _report_health(self) -> None:
+        publisher = self._publisher
+        link = publisher.problem or (f"denied: {', '.join(publisher.denied)}" if publisher.denied else "connected")
+        states = ", ".join(f"{name} {runner.state()}" for name, runner in self._runners.items())
+        summary = printable(f"{states}; broker: {link}")
+        if summary != self._summary:
+            systemd.notify(f"STATUS={summary[:1000]}")
+        elif time.monotonic() < self._health_due:
+            return
+        self._summary, self._health_due = summary, time.monotonic() + self._config.agent.health_every_s
+        health = {
+            "schema": 1,
+            "agent": self._started_with.id,
+            "version": self._version,
+            "time": timestamp(time.time_ns()),
+            "boot_id": host.boot_id(),
+            "clock_synced": host.clock_synced(),
+            "uptime_s": round(time.monotonic() - self._began, 1),
+            "backend": self._backend.name,
+            "config": {"applied": self._config_applied, "error": self._config_error},
+            "mqtt": {"protocol": publisher.protocol, "denied": sorted(publisher.denied)},
+            "outbox": self._outbox.status()._asdict(),
+            "sources": {name: runner.health() for name, runner in self._runners.items()},
+        }
+        publisher.set_health(msgspec.json.encode(health))
+
+    def _stop_runners(self, runners: list[Runner], drain_s: float) -> None:
+        deadline = time.monotonic() + _WORKERS_S
+        for runner in runners:
+            runner.stop(drain_s)
+        for runner in runners:
+            for thread in (runner.reader.thread, runner.worker.thread):
+                if thread.is_alive():
+                    thread.join(max(deadline - time.monotonic(), 0.0))
+            if waiting := runner.waiting():
+                _log.warning("%s: %d frames were still waiting, and are dropped", runner.source.name, waiting)
+
+    def _stop(self) -> None:
+        systemd.notify("STOPPING=1")
+        self._stop_runners(list(self._runners.values()), _DRAIN_S)
+        self._stop_publisher(_DELIVER_S)
+        status = self._outbox.status()
+        self._outbox.close()
+        _log.info("stopped, with %d events in the outbox", status.depth)
