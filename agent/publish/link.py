@@ -44,11 +44,12 @@ class Link:
         self._lock = threading.Lock()
         self._running = self._closed = self._answered = False
         self._last_error = ""
+        self.window = WINDOW
         version = paho.MQTTv5 if protocol == "5" else paho.MQTTv311
         client = self._client = paho.Client(
             CallbackAPIVersion.VERSION2, name, protocol=version, reconnect_on_failure=False
         )
-        client.max_inflight_messages_set(2 * WINDOW)
+        client.max_inflight_messages_set(WINDOW + 1)
         client.connect_timeout = options.ack_timeout_s
         if will:
             client.will_set(will, b"offline", qos=1, retain=True)
@@ -99,6 +100,10 @@ class Link:
 
     def close(self, politely: bool = False) -> None:
         """End the connection. Unless it ends `politely`, the broker sends the will."""
+        client = self._client
+        # paho closes its wake-up sockets only when it is freed, and these references would put that off.
+        client.on_connect = client.on_disconnect = client.on_log = None
+        client.on_publish = client.on_subscribe = client.on_message = None
         with self._lock:
             self._closed = True
             if not self._running:
@@ -116,6 +121,7 @@ class Link:
 
     def _on_connect(self, client: paho.Client, data: Any, flags: Any, code: ReasonCode, properties: Any) -> None:
         self._answered = True
+        self.window = min(WINDOW, getattr(properties, "ReceiveMaximum", WINDOW))
         if not code.is_failure:
             self._tell(News(self, "up"))
         elif code.value == _UNSUPPORTED_VERSION:

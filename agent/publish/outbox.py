@@ -47,6 +47,7 @@ class Outbox:
         self._unsaved: set[str] = set()  # alarms whose entry on the disk is out of date
         self._delivered: set[int] = set()  # acknowledged, but the disk refused to delete them
         self._losses: list[str] = []
+        self._closed = False
         self._start()
 
     def _start(self) -> None:
@@ -66,7 +67,7 @@ class Outbox:
         self.complete = not (self._losses or self._fault)
         """False if alarms may be standing that the outbox does not know of."""
         if not self.complete:
-            self._seq = max(self._seq, self._mark.bound)
+            self._seq, self._fault = max(self._seq, self._mark.bound), self._fault or "not saved yet"
             self.recover()
 
     @contextmanager
@@ -146,7 +147,7 @@ class Outbox:
     def recover(self) -> None:
         """Try the disk again, if it has failed, and move the events in memory to it."""
         with self._lock, self._guard():
-            if self._fault is None and self._mark.bound >= self._seq and not self._mark.unsaved:
+            if self._fault is None or self._closed:
                 return
             self._disk = self._disk or Store(self._path)
             self._disk.delete(self._delivered)
@@ -162,9 +163,11 @@ class Outbox:
         """The next events that wait, in order."""
         with self._lock:
             rows: list[Row] = []
-            with self._guard():
-                while self._disk and not rows and (found := self._disk.read(after, limit)):
-                    rows, after = [row for row in found if row.seq not in self._delivered], found[-1].seq
+            for _ in range(2):  # once more if the file had to be replaced
+                with self._guard():
+                    while self._disk and not rows and (found := self._disk.read(after, limit)):
+                        rows, after = [row for row in found if row.seq not in self._delivered], found[-1].seq
+                    break
             return rows or self._memory.read(after, limit)
 
     def acknowledge(self, seqs: Collection[int]) -> None:
@@ -211,4 +214,4 @@ class Outbox:
             self.recover()
             if self._disk:
                 self._disk.close()
-            self._disk, self._fault = None, "closed"
+            self._disk, self._fault, self._closed = None, "closed", True

@@ -9,14 +9,14 @@ import msgspec
 
 from tailwatch.agent.config.options import MqttOptions
 
-from .link import WINDOW, Link, News
+from .link import Link, News
 from .outbox import Outbox
 from .session import Session
 
 _log = logging.getLogger(__name__)
 
 _POLL_S = 0.1
-_RETRY_DENIED_S = 5.0
+_RETRY_DENIED_S, _LONGEST_REST_S = 2.0, 60.0  # some brokers hang up at each denial
 _ACTIVE_EVERY_S = 0.25
 _SKIPPED_AT_ONCE = 2000
 _FAREWELL_S = 0.5
@@ -43,7 +43,9 @@ class Publisher:
         self._session = Session(options, f"tailwatch-{agent}", will=f"{self._root}/status")
         self._flights: dict[int, _Flight] = {}
         self._cursor = 0  # the last event handed to this link, or skipped
-        self._resting: dict[str, float] = {}  # denied topics, and when to try each again
+        self._proven: set[str] = set()  # topics that this link has had an acknowledgement for
+        self._resting: set[str] = set()  # denied topics, until it is time to try them again
+        self._rest_s, self._rest_ends = _RETRY_DENIED_S, 0.0
         self._wanted: dict[str, bytes] = {"status": b"online"}
         self._sent: dict[str, bytes] = {}
         self._active_due, self._standing_changed = 0.0, True
@@ -108,18 +110,26 @@ class Publisher:
                 _log.warning("no link to %s, so events wait in the outbox: %s", broker, news.text)
             self.problem, self._cursor = news.text, 0
             self.refusal = news.text if news.what == "refused" else self.refusal
-            for table in (self._flights, self._sent, self._resting):
+            for table in (self._flights, self._sent, self._proven):
                 table.clear()
         elif flight := self._flights.pop(news.number, None):
             if news.what == "denied":
-                self.denied = self.denied | {flight.topic: news.text}
-                self._resting[flight.topic] = time.monotonic() + _RETRY_DENIED_S
-                self._sent.pop(flight.topic, None)
+                self._rest(flight.topic, news.text)
                 return None
-            if flight.topic in self.denied and flight.topic not in self._resting:
+            if flight.topic not in self._resting:
+                self._proven.add(flight.topic)
                 self.denied = {topic: why for topic, why in self.denied.items() if topic != flight.topic}
             return flight.seq
         return None
+
+    def _rest(self, topic: str, reason: str) -> None:
+        if not self._resting:
+            self._rest_s = min(2 * self._rest_s, _LONGEST_REST_S) if self.denied else _RETRY_DENIED_S
+            self._rest_ends = time.monotonic() + self._rest_s
+        self.denied = self.denied | {topic: reason}
+        self._resting.add(topic)
+        self._proven.discard(topic)
+        self._sent.pop(topic, None)
 
     def _send(self, link: Link, topic: str, payload: bytes, seq: int | None) -> bool:
         number = link.publish(f"{self._root}/{topic}", payload, retain=seq is None)
@@ -137,21 +147,26 @@ class Publisher:
         flying = {flight.topic for flight in self._flights.values()}
         for topic, payload in list(self._wanted.items()):
             if self._sent.get(topic) != payload and topic not in flying and topic not in self._resting:
+                if len(self._flights) >= link.window:
+                    return
                 self._sent[topic] = payload
                 if not self._send(link, topic, payload, None):
                     return
 
     def _send_events(self, link: Link) -> None:
         """In order, but a denied topic does not hold up the others."""
-        if self._resting and time.monotonic() >= min(self._resting.values()):
-            if any(flight.seq for flight in self._flights.values()):
+        flying = {flight.topic for flight in self._flights.values() if flight.seq}
+        if self._resting and time.monotonic() >= self._rest_ends:
+            if flying:
                 return
             self._resting.clear()
             self._cursor = 0
-        if any(flight.seq and flight.topic in self.denied for flight in self._flights.values()):
-            return  # one at a time, so that none can overtake another that is denied
+        if flying - self._proven:
+            return  # a topic's first event goes alone, so that none can overtake it if it is denied
         skipped = 0
-        while self._session.link is link and (room := WINDOW - len(self._flights)) > 0 and skipped < _SKIPPED_AT_ONCE:
+        while (
+            self._session.link is link and (room := link.window - len(self._flights)) > 0 and skipped < _SKIPPED_AT_ONCE
+        ):
             rows = self._outbox.pending(self._cursor, room)
             if not rows:
                 return
@@ -159,7 +174,7 @@ class Publisher:
                 topic, self._cursor = f"alarm/{row.source}", row.seq
                 if topic in self._resting:
                     skipped += 1
-                elif not self._send(link, topic, row.payload, row.seq) or topic in self.denied:
+                elif not self._send(link, topic, row.payload, row.seq) or topic not in self._proven:
                     return
         if skipped:
             self._session.wake()

@@ -15,7 +15,7 @@ from tailwatch.agent.publish.outbox import Outbox
 
 _log = logging.getLogger(__name__)
 
-_UPDATE_EVERY_S = 60.0
+_FIRST_UPDATE_S, _SLOWEST_UPDATE_S = 1.0, 600.0
 
 
 class Reporter:
@@ -25,7 +25,7 @@ class Reporter:
         self.outbox = outbox
         self._lock = threading.Lock()
         self._standing = {(event.source, event.cause): event for event in outbox.standing() if event.cause}
-        self._told: dict[str, float] = {}
+        self._pace: dict[str, tuple[float, float]] = {}  # when each alarm was last told of, and its pause
 
     def emit(self, events: Sequence[Event]) -> None:
         """Store, log and publish."""
@@ -41,23 +41,25 @@ class Reporter:
         return (source, cause) in self._standing
 
     def fault(self, source: str, cause: str, severity: Severity, message: str, at_once: bool = False) -> None:
-        """Raise this alarm. If it stands, a new message is an update: once a minute, or `at_once`."""
+        """Raise this alarm. If it stands, a new message is an update: ever more seldom, or `at_once`."""
         with self._lock:
             old = self._standing.get((source, cause))
+            told, pause = self._pace.get(old.id if old else "", (0.0, _FIRST_UPDATE_S / 4))
             if old is None:
                 event = _raised(source, cause, severity, message)
-            elif message != old.message and (at_once or time.monotonic() >= self._told.get(old.id, 0)):
+            elif message != old.message and (at_once or time.monotonic() >= told + pause):
                 event = msgspec.structs.replace(old, state="updated", message=message, time=timestamp(time.time_ns()))
             else:
                 return
-            self._standing[source, cause], self._told[event.id] = event, time.monotonic() + _UPDATE_EVERY_S
+            self._standing[source, cause] = event
+            self._pace[event.id] = time.monotonic(), min(4 * pause, _SLOWEST_UPDATE_S)
             self.emit([event])
 
     def fine(self, source: str, cause: str, message: str) -> None:
         """Clear this alarm, if it stands."""
         with self._lock:
             if old := self._standing.pop((source, cause), None):
-                self._told.pop(old.id, None)
+                self._pace.pop(old.id, None)
                 self.emit([old.cleared(time.time_ns(), message)])
 
     def notice(self, source: str, cause: str, severity: Severity, message: str) -> None:

@@ -28,7 +28,7 @@ class SelfCheck:
 
     def _disk(self, checkpoint_error: str | None) -> None:
         reporter, outbox = self._reporter, self._outbox
-        if time.monotonic() >= self._recover_at:
+        if time.monotonic() >= self._recover_at or not reporter.stands(SYSTEM, "disk"):
             self._recover_at = time.monotonic() + _RECOVER_EVERY_S
             outbox.recover()
         for loss in outbox.losses():

@@ -300,6 +300,8 @@ class Oddstream(Detector[OddstreamOptions]):
             if not self._relearn(departure, settling):
                 return False
             points, raw = self._score(window, departure)
+        elif settling and (self._look.flag > 0)[~departure.stray].any() and self._retrain(departure):
+            points, raw = self._score(window, departure)
         at["no_majority"] = at["now"]
 
         flagged = self._look.flag > 0
@@ -345,9 +347,8 @@ class Oddstream(Detector[OddstreamOptions]):
         return over & np.isin(stretch, stretch[seeds])
 
     def _relearn(self, departure: Departure, settling: bool) -> bool:
-        """The majority rule: take the present as typical, but for channels that left the crowd."""
-        self._teaches[:] = ~departure.stray
-        if not self._refit():
+        """The majority rule."""
+        if not self._retrain(departure):
             return False
         at, span = self._at, self._ring.frames
         if not settling:
@@ -355,8 +356,14 @@ class Oddstream(Detector[OddstreamOptions]):
         # While the change passes through the window every look differs. That is still one change.
         at["settled"] = min(at["now"] + span, at["relearnt"] + _MOST_SETTLING * span)
         at["tested"] = at["averaged"] = at["now"]
-        self._look = Look.blank(self.layout.channels)
         return True
+
+    def _retrain(self, departure: Departure) -> bool:
+        """Take the present as typical, but for channels that left the crowd."""
+        self._teaches[:] = ~departure.stray
+        if refitted := self._refit():
+            self._look = Look.blank(self.layout.channels)
+        return refitted
 
     def _remember(self, window: _Window, departure: Departure) -> None:
         """Once a window: feed the slow reference and the calibration."""
