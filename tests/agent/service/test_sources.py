@@ -1,0 +1,104 @@
+import time
+
+import numpy as np
+
+from tests.support.site import serial
+
+SLOW = """
+import time
+from tailwatch.agent.detectors.sigma import Sigma
+step = Sigma._step
+Sigma._step = lambda self, *given: (time.sleep(0.5), step(self, *given))[1]
+"""
+BROKEN = """
+from tailwatch.agent.detectors.limits import Limits
+from tailwatch.agent.service import worker
+worker._RETRY_S, step = 0.1, Limits._step
+Limits._step = lambda self, values, seconds: 1 / 0 if values[0, 0] == 13 else step(self, values, seconds)
+"""
+STEPPED_CLOCK = """
+import os, time
+real = time.time_ns
+time.time_ns = lambda: real() + int(os.readlink(os.environ["STEP"])) * 10**9
+time.time = lambda: time.time_ns() / 1e9
+"""
+
+
+def test_an_unplugged_device_raises_one_alarm_that_the_first_good_frame_clears(site):
+    site.configure(serial(device := site.device(), gap_s=0.2))
+    site.start(device)
+    site.feed(device, [1, 2])
+    device.unplug()
+    site.event(kind="source", cause="down", state="raised")
+    site.until(lambda: "is missing" in site.room.find(cause="down")[-1]["message"])
+    site.attach(device.plug())
+    device.write(b"oops\n")
+    site.until(lambda: site.health("tank")["rejects"])
+    assert site.health("tank")["state"] == "down"
+    device.send([500])
+    site.event(kind="source", state="cleared")
+    site.event(kind="anomaly")
+    assert len(site.room.find(kind="source", state="raised")) == 1
+
+
+def test_a_silent_device_raises_one_alarm_that_tells_what_was_rejected(site):
+    site.configure(serial(device := site.device(), silent_after_s=2))
+    site.start(device)
+    device.write(b"1;2\n")
+    assert "'1;2' is not a number" in site.event(kind="source", state="raised")["message"]
+    device.send([1])
+    site.event(kind="source", state="cleared")
+    assert len(site.room.find(cause="gap")) == 0
+
+
+def test_a_short_pause_is_reported_as_a_gap(site):
+    site.configure(serial(device := site.device(), gap_s=0.2, silent_after_s=600))
+    site.start(device)
+    site.feed(device, [1])
+    time.sleep(0.3)
+    device.send([2])
+    site.event(cause="gap", state="cleared")
+
+
+def test_overload_drops_counted_frames_and_spares_the_other_sources(site):
+    busy, calm = site.device("busy"), site.device("calm")
+    sigma = '[[source.detector]]\ntype = "sigma"\n'
+    site.configure(serial(busy, sigma, channels=8, queue_mb=0.05, silent_after_s=600), serial(calm))
+    site.start(busy, calm, prelude=SLOW + "from tailwatch.agent.service import runner\nrunner._CALM_S = 0.5")
+    busy.send(np.tile(np.eye(2, 8), (10_000, 1)))
+    site.event(source="busy", cause="overloaded", state="raised")
+    calm.send([500])
+    site.event(source="calm", kind="anomaly")
+    cleared = site.event(source="busy", cause="overloaded", state="cleared")
+    site.until(lambda: site.health("busy")["frames"] + site.health("busy")["drops"] == 20_000)
+    assert f"{site.health('busy')['drops']:,} frames were dropped" in cleared["message"]
+    assert site.health("calm")["drops"] == 0
+
+
+def test_a_failing_detector_is_reported_and_started_again(site):
+    site.configure(serial(device := site.device()))
+    site.start(device, prelude=BROKEN)
+    device.send([13])
+    assert "ZeroDivisionError" in site.event(cause="failed", state="raised", severity="critical")["message"]
+    time.sleep(0.2)
+    device.send([500])
+    site.event(kind="anomaly")
+    site.event(cause="failed", state="cleared")
+
+
+def test_clock_steps_either_way_harm_nothing(site):
+    def set_clock(seconds):
+        (site.folder / "next").symlink_to(str(seconds))
+        (site.folder / "next").replace(site.folder / "step")
+
+    set_clock(0)
+    site.configure(serial(device := site.device(), gap_s=100, silent_after_s=100))
+    site.start(device, prelude=STEPPED_CLOCK, STEP=str(site.folder / "step"))
+    for seconds in (0, 10**8, -(10**9), 0):
+        set_clock(seconds)
+        site.feed(device, [500, 1, 2, 3])
+    site.event(seq=8)
+    events = site.room.find()
+    assert [(event["seq"], event["kind"]) for event in events] == [(seq, "anomaly") for seq in range(1, 9)]
+    assert events[4]["time"] < events[0]["time"] < events[2]["time"]
+    assert site.log().count("connected to") == 1

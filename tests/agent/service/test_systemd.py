@@ -1,0 +1,129 @@
+import logging
+import os
+import select
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from tailwatch.agent.demo.broker import free_port
+from tailwatch.agent.service.logs import Handler
+from tests.support.site import ROOT, serial
+
+HANG = """
+import time
+from tailwatch.agent.detectors.limits import Limits
+Limits._step = lambda *given: (print("hanging", file=__import__("sys").stderr, flush=True), time.sleep(600))
+"""
+DIE = """
+from tailwatch.agent.publish.publisher import Publisher
+Publisher._turn = lambda self: 1 / 0
+"""
+
+
+class Manager:
+    """systemd's end of the notification socket."""
+
+    def __init__(self, address):
+        self.socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+        self.socket.bind(address.replace("@", "\0"))
+        self.environment = {"NOTIFY_SOCKET": address, "WATCHDOG_USEC": "1000000"}
+
+    def next(self, seconds=60):
+        return self.socket.recv(4096).decode() if select.select([self.socket], [], [], seconds)[0] else None
+
+    def expect(self, start):
+        while not (message := self.next()).startswith(start):
+            pass
+        return message
+
+
+@pytest.fixture
+def manager(cleanup):
+    manager = Manager(f"@tailwatch-test-{os.urandom(4).hex()}")
+    cleanup.callback(manager.socket.close)
+    return manager
+
+
+def test_ready_reload_and_stop_need_neither_broker_nor_device(site, cleanup):
+    cleanup.callback((manager := Manager(str(site.folder / "n"))).socket.close)
+    (device := site.device()).unplug()
+    site.configure(serial(device), mqtt={"port": free_port()})
+    agent = site.start(wait=False, **manager.environment)
+    assert manager.next() == "READY=1"
+    manager.expect("STATUS=tank down")
+    manager.expect("WATCHDOG=1")
+    agent.send_signal(signal.SIGHUP)
+    assert "\nMONOTONIC_USEC=" in manager.expect("RELOADING=1")
+    assert manager.next() == "READY=1"
+    agent.terminate()
+    manager.expect("STOPPING=1")
+    assert agent.wait(30) == 0
+
+
+def test_a_hung_worker_starves_the_watchdog_and_does_not_block_the_stop(site, manager):
+    site.configure(serial(device := site.device()))
+    site.start(device, prelude=HANG, **manager.environment)
+    for _ in range(3):
+        manager.expect("WATCHDOG=1")
+    device.send([1])
+    site.until(lambda: "hanging" in site.log())
+    while manager.next(0):
+        pass
+    assert [manager.next(1.5), manager.next(1.5)].count("WATCHDOG=1") <= 1  # for progress before the hang
+    site.stop()
+    site.until(lambda: site.room.latest("status") == "offline")
+
+
+def test_a_dead_thread_ends_the_process_with_a_failure(site):
+    site.configure(serial(site.device()))
+    assert site.start(prelude=DIE, wait=False).wait(60) == 1
+    assert "a thread has died: publisher" in site.log()
+
+
+def test_nothing_is_left_to_compile_after_the_rehearsal():
+    code = """
+import numpy as np
+from benchmarks.measure import run, select
+from tailwatch.agent.detectors import DETECTORS
+from numba.core.dispatcher import Dispatcher
+import sys
+def count():
+    modules = [module for name, module in sys.modules.items() if name.startswith("tailwatch.kernels.jit.")]
+    return sum(len(f.signatures) for m in modules for f in vars(m).values() if isinstance(f, Dispatcher))
+for detector in DETECTORS.values():
+    detector.rehearse(select("numba"))
+before, values = count(), np.random.default_rng(0).standard_t(3, (1200, 70))
+run(values, "oddstream"), run(values[:, :1], "spot", side="upper"), run(values, "dspot")
+assert 0 < before == count()
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+
+
+def test_logs_have_journal_priorities_stay_on_one_line_and_are_rate_limited(capsys, monkeypatch):
+    def say(line=1):
+        handler.handle(logging.LogRecord("tailwatch", logging.WARNING, "file", line, "bad %s", ("a\nb",), None))
+
+    handler, now = Handler(journal=True), 0.0
+    monkeypatch.setattr("time.monotonic", lambda: now)
+    for _ in range(1000):
+        say()
+    say(line=2)
+    now = 10.0
+    say()
+    monkeypatch.undo()
+    lines = capsys.readouterr().err.splitlines()
+    assert lines == ["<4>bad a\\nb"] * 21 + ["<4>bad a\\nb (980 lines of this kind were held back)"]
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+def test_the_unit_is_valid_and_hardened(tmp_path):
+    text = (ROOT / "systemd" / "tailwatch.service").read_text()
+    unit = tmp_path / "tailwatch.service"
+    unit.write_text(text.replace("/opt/tailwatch/current/bin/tailwatch", sys.executable))  # which must exist
+    verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert (verified.returncode, verified.stdout, verified.stderr) == (0, "", "")
+    subprocess.run(["systemd-analyze", "security", "--offline=true", "--threshold=25", unit], check=True)

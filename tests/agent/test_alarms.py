@@ -1,0 +1,105 @@
+import json
+
+import numpy as np
+
+from benchmarks.measure import pipeline
+from tailwatch.agent.layout import Layout
+from tailwatch.drivers.base import Block, regular_times
+from tailwatch.kernels.backend import select
+
+CABLE = Layout(200, spacing_m=2.0, start_m=100.0, rate_hz=10)
+LIMIT = {"type": "limits", "high": 10}
+
+
+def events(values, layout=CABLE, **keys):
+    line = pipeline(layout, select("numpy"), **{"detector": LIMIT, "sensor": {"frozen_after": "never"}} | keys)
+    return line.step(Block(values, regular_times(0, 0, len(values), 10)))
+
+
+def scene(*patches, frames=400, channels=200):
+    values = np.zeros((frames, channels))
+    for when, where, value in patches:
+        values[when, where] = value
+    return values
+
+
+def test_an_alarm_has_a_place_a_zone_a_severity_and_a_reason():
+    zone = {"name": "north gate", "from_m": 150, "to_m": 250, "severity": "critical"}
+    raised, cleared = events(scene((slice(30, 40), slice(40, 46), 15)), zone=zone)
+    expected = {
+        "schema": 1,
+        "state": "raised",
+        "kind": "anomaly",
+        "severity": "critical",
+        "zone": "north gate",
+        "channels": [40, 45],
+        "names": None,
+        "position_m": [180.0, 190.0],
+        "frames": [30, 30],
+        "started": "1970-01-01T00:00:03.000Z",
+        "detectors": ["limits"],
+        "score": 15.0,
+        "threshold": 10.0,
+        "message": "north gate, 180-190 m: reading 15 is above the limit of 10",
+    }
+    assert expected.items() <= json.loads(raised.json()).items()
+    assert (cleared.id, cleared.state, cleared.frames) == (raised.id, "cleared", (30, 59))
+
+
+def test_raise_after_ignores_a_blip_and_clear_after_bridges_a_pause():
+    values = scene((10, 5, 20), (slice(50, 53), 5, 20), (slice(57, 60), 5, 20))
+    found = events(values, alarm={"raise_after": 3, "clear_after": 5})
+    assert [(event.state, event.frames) for event in found] == [("raised", (50, 52)), ("cleared", (50, 64))]
+
+
+def test_near_flags_make_one_alarm_and_far_ones_two():
+    found = events(scene((10, [20, 24, 29], 20)), alarm={"merge_gap": 3})
+    assert [event.channels for event in found if event.state == "raised"] == [(20, 24), (29, 29)]
+
+
+def test_named_sensors_are_not_neighbours():
+    found = events(scene((10, [0, 1], 20), channels=3), Layout(3, ("a", "b", "c")))
+    assert [event.names for event in found if event.state == "raised"] == [("a",), ("b",)]
+
+
+def test_overlapping_detectors_make_one_alarm():
+    found = events(scene((50, slice(20, 25), 20)), detector=[LIMIT, {"type": "sigma"}])
+    assert [event.detectors for event in found if event.state == "raised"] == [("limits", "sigma")]
+
+
+def test_updates_are_rate_limited_but_a_worse_severity_does_not_wait():
+    moving = scene(*((frame, frame // 2, 20) for frame in range(400)))
+    frames = [event.frames[1] for event in events(moving)]
+    assert len(frames) > 3 and min(np.diff(frames)) >= 50
+    two = [LIMIT | {"severity": "minor"}, {"type": "limits", "high": 12, "severity": "critical"}]
+    found = events(scene((10, 5, 11), (11, 5, 13)), detector=two)
+    assert [(event.severity, event.frames[1]) for event in found[:2]] == [("minor", 10), ("critical", 11)]
+
+
+def test_a_zone_overrides_a_threshold_and_cannot_mute_what_spills_out_of_it():
+    zone = {"name": "road", "channels": [50, 59], "high": 30, "severity": "info"}
+    values = scene((10, 55, 20), (100, 55, 40), (200, slice(58, 63), 40))
+    raised = [(event.frames[0], event.severity) for event in events(values, zone=zone) if event.state == "raised"]
+    assert raised == [(100, "info"), (200, "major")]
+
+
+def test_a_much_stronger_event_inside_a_standing_alarm_is_raised_anew():
+    found = events(scene((slice(10, 300), 50, 11), (slice(200, 300), slice(40, 60), 500)))
+    assert [event.frames[1] for event in found if event.state == "raised"] == [10, 200]
+
+
+def test_every_alarm_is_raised_once_and_cleared_once():
+    values = np.concatenate([20.0 * (np.random.default_rng(0).random((600, 200)) < 0.002), np.zeros((30, 200))])
+    lives = {}
+    for event in events(values):
+        lives.setdefault(event.id, []).append(event.state)
+    assert len(lives) > 20
+    assert all(
+        life[0] == "raised" and life[-1] == "cleared" and set(life[1:-1]) <= {"updated"} for life in lives.values()
+    )
+
+
+def test_control_characters_in_a_name_do_not_reach_the_terminal():
+    event = events(scene((1, 0, 20), channels=1), Layout(1, ("a\x1b[2J\nb",)))[0]
+    assert event.line().isprintable()
+    assert json.loads(event.json())["names"] == ["a\x1b[2J\nb"]

@@ -1,0 +1,11 @@
+import numpy as np
+
+from tailwatch.agent.ring import Ring
+
+
+def test_holds_the_last_frames_after_pushes_of_any_size():
+    random, ring, everything = np.random.default_rng(0), Ring(np, 7, 2), np.full((7, 2), np.nan)
+    for size in random.integers(1, 20, 100):
+        ring.push(block := random.normal(size=(size, 2)))
+        everything = np.concatenate([everything, block])
+        np.testing.assert_array_equal(ring.window(), everything[-7:])

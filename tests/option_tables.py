@@ -1,0 +1,54 @@
+"""Rewrites the tables of keys in the docs from the structs that declare them. `make docs` runs it."""
+
+import json
+import re
+
+import msgspec
+
+from tailwatch.agent.alarms.tracker import AlarmOptions
+from tailwatch.agent.config import options
+from tailwatch.agent.config.convert import expected
+from tailwatch.agent.detectors import DETECTORS
+from tailwatch.agent.detectors.faults import FaultOptions
+from tailwatch.drivers import DRIVERS
+from tailwatch.drivers.simulator import Scene
+from tests.support.site import ROOT
+
+PAGES = sorted((ROOT / "docs").glob("*.md"))
+STRUCTS = {
+    "agent": options.AgentOptions,
+    "mqtt": options.MqttOptions,
+    "source": options.SourceOptions,
+    "zone": options.ZoneOptions,
+    "alarm": AlarmOptions,
+    "sensor": FaultOptions,
+    "scene": Scene,
+} | {name: part.Options for name, part in (DRIVERS | DETECTORS).items()}
+_MARKED = re.compile(r"<!-- keys: (\w+)(?: beyond (\w+))? -->\n(?:\|.*\n)*")
+
+
+def _table(match):
+    rows = [match[0].partition("\n")[0], "| Key | Default | Value | Meaning |", "|---|---|---|---|"]
+    for field in msgspec.structs.fields(STRUCTS[match[1]]):
+        if match[2] and field.name in STRUCTS[match[2]].__struct_fields__:
+            continue
+        kind = msgspec.inspect.type_info(field.type)
+        default = (
+            "required" if field.required else "" if field.default in (None, ()) else f"`{json.dumps(field.default)}`"
+        )
+        value = re.sub(r"\ba (whole )?number", r"\1number", expected(kind))
+        rows.append(f"| `{field.name}` | {default} | {value} | {kind.extra_json_schema['description']} |")
+    return "\n".join(rows) + "\n"
+
+
+def render(path):
+    return _MARKED.sub(_table, path.read_text(encoding="utf-8"))
+
+
+def undocumented():
+    return set(STRUCTS) - {match[1] for path in PAGES for match in _MARKED.finditer(path.read_text(encoding="utf-8"))}
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(render(page), encoding="utf-8")

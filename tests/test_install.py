@@ -1,0 +1,61 @@
+"""Each way of installing, outside the checkout. They need a package index."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from tests.support.site import ROOT
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def source(tmp_path):
+    ignored = shutil.ignore_patterns(".*", "build", "dist", "*.egg-info", "__pycache__")
+    return shutil.copytree(ROOT, tmp_path / "source", ignore=ignored)
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_installs_and_runs_the_demo(tmp_path, source, route):
+    if route == "wheel":
+        run(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, source)
+        (wheel,) = tmp_path.glob("*.whl")
+        with zipfile.ZipFile(wheel) as archive:
+            assert {re.split("[/-]", name)[0] for name in archive.namelist()} == {"tailwatch"}
+        wanted = f"{wheel}[demo]"
+    else:
+        author = ("-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false")
+        for command in (("init",), ("add", "."), (*author, "commit", "-m", "All")):
+            run("git", *command, cwd=source)
+        wanted = f"tailwatch[demo] @ git+file://localhost{source}"
+    run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
+    run(sys.executable, "-m", "pip", "--python", tmp_path / "venv/bin/python", "install", "--no-compile", wanted)
+    shutil.rmtree(source)
+    out = run(tmp_path / "venv/bin/tailwatch", "demo", "--seconds", "20", cwd=tmp_path)
+    assert re.search(r"raised .* north gate, 4\d\d-4\d\d m: variance", out), out
+
+
+def test_the_installer_can_run_twice_and_keeps_config_and_state(tmp_path, source):
+    root = tmp_path / "root"
+    environment = os.environ | {"DESTDIR": str(root), "PYTHON": sys.executable, "PIP_NO_COMPILE": "0"}
+    assert "systemctl start" in run(source / "systemd/install.sh", "none", env=environment)
+    config, state = root / "etc/tailwatch/tailwatch.toml", root / "var/lib/tailwatch/outbox.sqlite"
+    config.write_text(edited := config.read_text().replace("9600", "19200"))
+    state.parent.mkdir(parents=True)
+    state.write_text("state")
+
+    project = source / "pyproject.toml"
+    project.write_text(re.sub(r'(?m)^version = ".*"', 'version = "99.0"', project.read_text()))
+    assert "Installed tailwatch 99.0" in run(source / "systemd/install.sh", env=environment)
+    assert (config.read_text(), state.read_text()) == (edited, "state")
+    assert "is valid" in run(root / "opt/tailwatch/current/bin/tailwatch", "check", config)
+    assert (root / "etc/systemd/system/tailwatch.service").exists()
