@@ -32,6 +32,7 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' \xa0\u202f\u2019]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.' \xa0\u202f\u2019]\d{3})+(,\d*)?"),
 }
+_NARROW = str.maketrans("\u2212\uff0b\uff0c\uff0d\uff0e", "-+,-.")  # the true minus, and full-width signs
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -44,12 +45,14 @@ def parse(cell: str, decimal: str = ".") -> float | None:
             return float(cell.replace(decimal, "."))
         except ValueError:
             pass
-    text = cell.strip().lower().replace("\u2212", "-")
+    text = cell.strip().lower()
+    if (narrow := text.translate(_NARROW)) != text:
+        return parse(narrow, decimal)
     if text in MISSING:
         return math.nan
     if _GROUPED[decimal].fullmatch(text):
         return float(re.sub(rf"[^\d+\-{decimal}]", "", text).replace(decimal, "."))
-    return _TRUTH.get(text) if "\u2212" not in cell else parse(text, decimal)
+    return _TRUTH.get(text)
 
 
 def parse_plain(

@@ -29,3 +29,14 @@ def open_text(path: Path) -> io.TextIOWrapper:
     if encoding is None and zeros[0] != zeros[1]:
         encoding = "utf-16-be" if zeros[0] else "utf-16-le"
     return io.TextIOWrapper(file, encoding or "utf-8-sig", "replace" if encoding else "tailwatch.cp1252")
+
+
+def encoding_notes(path: Path) -> list[str]:
+    """A warning if the start of the file had to be taken for Windows-1252, which other code pages look like."""
+    with open_text(path) as file:
+        try:
+            if file.encoding == "utf-8-sig":
+                codecs.getincrementaldecoder("utf-8")().decode(file.buffer.read(1 << 20))
+        except UnicodeDecodeError:
+            return ["it is not UTF-8, and is read as Windows-1252; if names look wrong, save it as UTF-8"]
+    return []

@@ -11,6 +11,7 @@ from tailwatch.agent.layout import Layout
 from tailwatch.agent.publish import security
 from tailwatch.agent.publish.publisher import topic_root
 from tailwatch.drivers import SourceError
+from tailwatch.drivers.text import encoding_notes
 from tailwatch.kernels.backend import BackendError, select
 
 # Resident megabytes, as measured on x86-64.
@@ -76,5 +77,6 @@ def main(arguments: Namespace) -> int:
         lines = _inspect(config)
     except ConfigError as error:
         raise ConfigError(f"{arguments.config}: {error}") from None
+    lines += [f"warning: {note}" for note in encoding_notes(arguments.config)]
     print(printable(f"{arguments.config} is valid"), *(f"  {printable(line)}" for line in lines), sep="\n")
     return 0

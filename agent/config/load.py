@@ -31,6 +31,7 @@ _SYNTAX_HINTS = (
     (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
     (r"=\s*[A-Za-z/]", "put text in quotes"),
     (r"^\s*\[(source|source\.(detector|zone))\]", "a section that repeats needs double brackets"),
+    (r"^```", "remove the Markdown fence"),
     (r"^\s*(;|//)", "begin a comment with #"),
 )
 

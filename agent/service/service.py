@@ -23,6 +23,7 @@ from tailwatch.agent.publish import security
 from tailwatch.agent.publish.outbox import Outbox
 from tailwatch.agent.publish.publisher import Publisher
 from tailwatch.drivers import SourceError
+from tailwatch.drivers.text import encoding_notes
 from tailwatch.kernels.backend import select
 
 from . import systemd
@@ -41,6 +42,9 @@ _DRAIN_S, _WORKERS_S, _DELIVER_S = 1.0, 2.5, 1.0
 def _load(path: Path) -> tuple[Config, dict[str, Plan]]:
     """The config, and the plans of the sources whose channels can be known. The rest report themselves."""
     config, plans = load(path), {}
+    with suppress(OSError):
+        for note in encoding_notes(path):
+            _log.warning("%s: %s", path, note)
     for source in config.sources:
         try:
             with suppress(SourceError):

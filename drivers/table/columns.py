@@ -120,8 +120,7 @@ def choose(dialect: Dialect, options: TableOptions, declared: Sequence[str] | No
     time_format = times.TimeFormat()
     if kind == "number":
         label = " ".join(row[time[0]] for row in (header, dialect.units) if row)
-        first = next((value for value in _values(dialect, time[0]) if value is not None), 0.0)
-        time_format = times.TimeFormat.of_number(label, first)
+        time_format = times.TimeFormat.of_number(label, [v for v in _values(dialect, time[0]) if v is not None])
         if header is None:
             notes.append(f'column {time[0]} is read as the time; set time_column to "none" if it is a reading')
 

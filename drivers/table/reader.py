@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .. import numbers
 from ..base import BLOCK_VALUES, Rejects, SourceError
-from ..text import open_text
+from ..text import encoding_notes, open_text
 from . import columns, dialect, times
 from .options import TableOptions
 
@@ -33,7 +33,8 @@ class TableReader:
         except SourceError as error:
             raise SourceError(f"{path}: {error}") from None
         self.size, self.timed = len(self._columns.readings), bool(self._columns.time)
-        self.names, self.distances, self.notes = self._columns.names, self._columns.distances, self._columns.notes
+        self.names, self.distances = self._columns.names, self._columns.distances
+        self.notes = self._columns.notes + (encoding_notes(path) if not "".join(self.names or ()).isascii() else [])
         self._last_time = self._midnights = 0
 
     def _lines(self) -> Generator[str, None, None]:
@@ -96,6 +97,7 @@ class TableReader:
             body, number = islice(lines, shape.first, None), shape.first + 1
             while part := list(islice(body, rows)):
                 plain = shape.decimal == "." and all(line.strip() and '"' not in line for line in part)
+                plain &= not (chosen.time == [0] and any(line[:1].isalpha() for line in part))  # such as a total
                 values = numbers.parse_plain(part, shape.delimiter, shape.width, subset) if plain else None
                 kept: Sequence[int] = range(len(part))
                 if values is None:
@@ -116,6 +118,14 @@ class TableReader:
                 self._rejects.add("field_count", f"{where} has {len(found)} cells, not {shape.width}, and was skipped")
                 continue
             frame = [numbers.parse(cells[column], shape.decimal) for column in self._columns.readings]
+            if (
+                self.timed
+                and (label := self._time_cell(cells))
+                and not any(map(str.isdigit, label))
+                and numbers.parse(label) is None
+            ):
+                self._rejects.add("text_row", f"{where} has {label[:40]!r} for a time, and was skipped")
+                continue
             if None in frame:
                 text = cells[self._columns.readings[frame.index(None)]][:40]
                 if self._is_remark(cells, frame):

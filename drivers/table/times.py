@@ -70,6 +70,13 @@ def _days(text: str, order: str) -> int:
     return (date(year, month, day) - date(1970, 1, 1)).days
 
 
+def _counts_days(values: Sequence[float]) -> bool:
+    """A spreadsheet's dates are whole seconds with long decimals. Seconds since midnight have short ones."""
+    days = np.array([value for value in values if np.isfinite(value)])
+    whole = np.abs(days * 86_400 - np.rint(days * 86_400)) < 0.06
+    return bool(whole.all() and (np.abs(days - days.round(4)) > 1e-9).any())
+
+
 class TimeFormat(NamedTuple):
     """How to read a time column: as text if `unit` is 0, else as a count of that many nanoseconds."""
 
@@ -78,14 +85,15 @@ class TimeFormat(NamedTuple):
     order: str = "dmy"
 
     @classmethod
-    def of_number(cls, name: str, value: float) -> "TimeFormat":
-        """From the column's name and the size of its first value."""
+    def of_number(cls, name: str, values: Sequence[float]) -> "TimeFormat":
+        """From the column's name and its first values."""
+        value = values[0] if values else 0.0
         words = re.findall(r"[a-zµ]+", name.lower())
         if re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d[0-5]\d)?", f"{value:.0f}"):
             return cls(-1)
         if named := [_UNITS[word] for word in words if word in _UNITS]:
             return cls(named[0])
-        if "date" in name.lower() and 20_000 < value < 80_000:
+        if 20_000 < value < 80_000 and ("date" in name.lower() or _counts_days(values)):
             return cls(DAY, _EXCEL_EPOCH)
         return cls(next((10**power for power in (9, 6, 3) if abs(value) < 10 ** (20 - power)), 1))
 
@@ -95,6 +103,7 @@ class TimeFormat(NamedTuple):
         try:
             if self.unit > 0:
                 value = self.origin + int(Decimal(text.replace(",", ".")) * self.unit)
+                value = round(value, -6) if self.origin else value  # a spreadsheet's dates hold no more
             else:
                 value = self._parse_text(f"{text[:8]}T{text[8:] or '000000'}" if self.unit else text)
         except (ValueError, ArithmeticError, InvalidOperation):

@@ -1,3 +1,4 @@
+import re
 import threading
 import time
 import tracemalloc
@@ -33,6 +34,8 @@ AS_SAVED = {
     "month name": CLEAN.replace("2026-03-14", "14-Mar-2026").encode(),
     "zone": CLEAN.replace(" 10:00:0", "T11:00:0").replace(",2", "+01:00,2").replace(",-", "+01:00,-").encode(),
     "epoch": CLEAN.replace("2026-03-14 10:00:0", str(START // 10)).encode(),
+    "spreadsheet dates": re.sub(r"2026.*:0(\d)", lambda m: repr(46095 + (36_000 + int(m[1])) / 86_400), CLEAN).encode(),
+    "typographic signs": CLEAN.replace("-3.", "\u22123\uff0e").encode(),
     "no last line end": CLEAN.strip().encode(),
 }
 
@@ -81,6 +84,16 @@ def test_bad_rows_and_cells_are_counted(saved):
     np.testing.assert_array_equal(read(driver)[0][9:], [[4, np.nan], [5, 6]])
     assert driver.rejects.counts == {"field_count": 1, "not_a_number": 1, "text_row": 1}
     assert "line 11" in driver.rejects.examples["field_count"]
+
+
+def test_a_row_of_totals_is_not_a_frame(saved):
+    driver = saved(CLEAN.replace("21.5,", "21.5,1") + "Total,38.75,1208.25\n")
+    assert (len(read(driver)[0]), driver.rejects.counts) == (3, {"text_row": 1})
+
+
+def test_a_guessed_code_page_is_mentioned(saved):
+    assert "Windows-1252" in saved(AS_SAVED["Windows-1252"]).warnings()[0]
+    assert not saved(AS_SAVED["clean"]).warnings()
 
 
 def test_an_ambiguous_date_is_refused_until_it_is_settled(saved):
