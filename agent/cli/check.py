@@ -15,7 +15,7 @@ from tailwatch.drivers.text import encoding_notes
 from tailwatch.kernels.backend import BackendError, select
 
 # Resident megabytes, as measured on x86-64.
-_BASE_MB, _NUMBA_MB, _SKLEARN_MB = 50, 110, 100
+_BASE_MB, _NUMBA_MB, _SKLEARN_MB = 45, 120, 90
 
 
 def _describe(planned: Plan) -> str:
