@@ -19,6 +19,7 @@ from .base import POLL_S, Arrivals, Block, Channels, Driver, SourceError
 from .delimited import DelimitedCodec
 
 _READ_BYTES = 1 << 16
+_PTY_MAJORS = range(136, 144)
 
 
 class SerialOptions(msgspec.Struct, frozen=True, kw_only=True):
@@ -96,8 +97,10 @@ class SerialDriver(Driver[SerialOptions]):
         except (OSError, ValueError, termios.error) as error:
             raise SourceError(_why_not(options.port, error)) from error
         # pyserial's flock binds only programs that ask for it, and this lock does not bind root. Take both.
+        # A pty would keep this one after a kill, and lock the next run out.
         with suppress(OSError):
-            fcntl.ioctl(port.fileno(), termios.TIOCEXCL)
+            if os.major(os.fstat(port.fileno()).st_rdev) not in _PTY_MAJORS:
+                fcntl.ioctl(port.fileno(), termios.TIOCEXCL)
         return port
 
 

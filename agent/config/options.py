@@ -37,7 +37,7 @@ class AgentOptions(msgspec.Struct, frozen=True, kw_only=True):
         BackendName, Meta(description="`auto` is CuPy if a GPU passes the self-test, else Numba, else NumPy.")
     ] = "auto"
     outbox_mb: Annotated[
-        float, Meta(ge=0.1, le=100_000, description="Most megabytes of undelivered events. One holds about 1,800.")
+        float, Meta(ge=0.1, le=100_000, description="Most megabytes of undelivered events. One holds about 1,700.")
     ] = 256.0
     checkpoint_every_s: Annotated[
         Positive | None,
