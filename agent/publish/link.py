@@ -3,6 +3,7 @@
 import socket
 import ssl
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Literal, NamedTuple
@@ -45,6 +46,7 @@ class Link:
         self._running = self._closed = self._answered = False
         self._last_error = ""
         self.window = WINDOW
+        self.asked_at: float | None = None  # when the request to connect went out
         version = paho.MQTTv5 if protocol == "5" else paho.MQTTv311
         client = self._client = paho.Client(
             CallbackAPIVersion.VERSION2, name, protocol=version, reconnect_on_failure=False
@@ -87,7 +89,7 @@ class Link:
                     self._drop_socket()
                 else:
                     client.loop_start()
-                    self._running = True
+                    self._running, self.asked_at = True, time.monotonic()
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> int | None:
         """Send with QoS 1. Returns the number that the answer will bear, or `None` if the link is gone."""

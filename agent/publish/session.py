@@ -9,6 +9,7 @@ from tailwatch.agent.config.options import MqttOptions
 from .link import Link, News, Protocol
 
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 0.25, 8.0
+_NO_VERSION_5_S = 2.5
 _STABLE_S = 2.0  # a link that lasted this long resets the wait
 
 
@@ -38,9 +39,18 @@ class Session:
                 arrived.append(self._news.get_nowait())
         except queue.Empty:
             pass
-        if self._attempt and not self.link and time.monotonic() - self._since > self._options.ack_timeout_s:
-            arrived.append(News(self._attempt, "down", "the broker does not answer; check host, port and the network"))
+        if self._attempt and not self.link and not any(arrived):
+            arrived.append(self._overdue(self._attempt))
         return [told for news in arrived if news and news.link is self._attempt and (told := self._follow(news))]
+
+    def _overdue(self, attempt: Link) -> News | None:
+        now, limit = time.monotonic(), self._options.ack_timeout_s
+        if attempt.asked_at and (self._options.protocol, attempt.protocol) == ("auto", "5"):
+            # An older broker may misread the request, and wait for the rest of it.
+            return News(attempt, "unsupported") if now - attempt.asked_at > min(limit, _NO_VERSION_5_S) else None
+        if now - self._since > limit:
+            return News(attempt, "down", "the broker does not answer; check host, port and the network")
+        return None
 
     def _open(self, protocol: Protocol) -> None:
         self._attempt = Link(self._options, protocol, self._name, self._will, self._news.put)

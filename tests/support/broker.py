@@ -69,10 +69,12 @@ class Broker:
 class Subscriber:
     """With Mosquitto its session outlives a restart of the broker, so it misses nothing."""
 
-    def __init__(self, port, topic="tailwatch/#"):
+    def __init__(self, port, topic="tailwatch/#", lasting=True):
         self.messages, self.events, ready = [], [], threading.Event()
         name = f"test-{os.urandom(4).hex()}"
-        self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, name, clean_session=not has_mosquitto())
+        self.client = paho.Client(
+            paho.CallbackAPIVersion.VERSION2, name, clean_session=not (lasting and has_mosquitto())
+        )
         self.client.reconnect_delay_set(0.1, 0.2)
         self.client.on_connect = lambda client, *_: client.subscribe(topic, qos=1)
         self.client.on_subscribe = lambda *_: ready.set()

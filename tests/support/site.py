@@ -8,7 +8,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from .broker import Subscriber
+from .broker import Subscriber, has_mosquitto
 from .device import Device
 from .waiting import until
 
@@ -47,7 +47,9 @@ class Site(ExitStack):
 
     def configure(self, *sources, mqtt=None, path=None, **agent):
         agent = {"id": "gw", "state_dir": self.state, "backend": "numpy", "health_every_s": 0.1} | agent
-        mqtt = {"host": "127.0.0.1", "port": self.broker.port} | (mqtt or {})
+        mqtt = {"host": "127.0.0.1", "port": self.broker.port, "protocol": None if has_mosquitto() else "3.1.1"} | (
+            mqtt or {}
+        )
         (path or self.config).write_text(f"[agent]\n{toml(**agent)}[mqtt]\n{toml(**mqtt)}{''.join(sources)}")
 
     def start(self, *devices, prelude=None, wait=True, **environment):

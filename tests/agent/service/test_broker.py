@@ -3,8 +3,8 @@ import subprocess
 
 import pytest
 
-from tailwatch.agent.demo.broker import free_port
-from tests.support.broker import Broker
+from tailwatch.agent.demo.broker import embedded_broker, free_port
+from tests.support.broker import Broker, Subscriber
 from tests.support.proxy import Proxy
 from tests.support.site import Site, serial
 
@@ -123,6 +123,15 @@ def test_an_overdue_acknowledgement_forces_a_reconnect(site, cleanup):
     site.event(kind="anomaly")
     assert "no acknowledgement within 1 s" in site.log()
     site.until(lambda: site.room.latest("status") == "online")
+
+
+def test_auto_falls_back_for_a_broker_that_ignores_version_5(site, cleanup):
+    cleanup.enter_context(embedded_broker(port := free_port()))
+    cleanup.callback((room := Subscriber(port, lasting=False)).close)
+    site.configure(serial(site.device()), mqtt={"port": port, "protocol": "auto", "ack_timeout_s": 1})
+    site.start()
+    site.until(lambda: room.latest("status") == "online")
+    assert "with MQTT 3.1.1" in site.log()
 
 
 def test_a_dead_network_thread_is_replaced(site):
