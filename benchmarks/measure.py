@@ -13,7 +13,8 @@ from tailwatch.agent.config.plan import plan
 from tailwatch.agent.config.source import parse_source
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.pipeline import Pipeline
-from tailwatch.drivers.base import Block, regular_times
+from tailwatch.drivers.base import Block
+from tailwatch.drivers.timing import regular_times
 from tailwatch.kernels.backend import Backend, select
 
 Floats = NDArray[np.float64]

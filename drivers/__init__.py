@@ -1,12 +1,7 @@
-"""Bytes and files in, blocks of frames out. `DRIVERS` has the drivers that a config can name."""
+"""Bytes and files in, blocks of frames out. These names are all that a driver in another package needs."""
 
-from typing import Any
+from .base import Block, Channels, Driver, Notice, SourceError
+from .registry import DRIVERS
+from .timing import Arrivals
 
-from .base import Block, Channels, Driver, SourceError
-from .file import FileDriver
-from .serial_port import SerialDriver
-from .simulator import SimulatorDriver
-
-DRIVERS: dict[str, type[Driver[Any]]] = {"serial": SerialDriver, "file": FileDriver, "simulator": SimulatorDriver}
-
-__all__ = ["DRIVERS", "Block", "Channels", "Driver", "SourceError"]
+__all__ = ["DRIVERS", "Arrivals", "Block", "Channels", "Driver", "Notice", "SourceError"]

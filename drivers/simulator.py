@@ -10,7 +10,8 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from .base import BLOCK_VALUES, Block, Channels, Driver, paced, regular_times
+from .base import BLOCK_VALUES, Block, Channels, Driver, Item
+from .timing import paced, regular_times
 
 _LEVEL = 100.0
 _CHANNELS, _RATE_HZ = 300, 10.0
@@ -82,7 +83,7 @@ class SimulatorDriver(Driver[SimulatorOptions]):
             raise ValueError(f"a scene lies beyond the cable; give it a channel below {self._size}")
         super().__init__(options, declared._replace(size=self._size, rate_hz=self._rate_hz))
 
-    def blocks(self, stop: threading.Event) -> Generator[Block | None, None, None]:
+    def blocks(self, stop: threading.Event) -> Generator[Item, None, None]:
         return paced(self._unpaced(), self.options.speed, stop)
 
     def _unpaced(self) -> Iterator[Block]:

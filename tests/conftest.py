@@ -2,13 +2,15 @@ import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 
 from benchmarks.measure import data_folder
 from tailwatch.kernels.backend import BackendError, select
 from tests.support.broker import Broker, has_mosquitto
+from tests.support.device import Device
+from tests.support.instruments import Server
 from tests.support.site import Site
 
 
@@ -41,3 +43,15 @@ def site(tmp_path, cleanup):
 def mosquitto():
     if not has_mosquitto():
         pytest.skip("Mosquitto is not installed")
+
+
+@pytest.fixture
+def device(tmp_path, cleanup):
+    device = Device(tmp_path / "port").plug()
+    cleanup.callback(device.unplug)
+    return device
+
+
+@pytest.fixture
+def server(cleanup):
+    return cleanup.enter_context(closing(Server()))

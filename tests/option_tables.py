@@ -10,7 +10,14 @@ from tailwatch.agent.config import options
 from tailwatch.agent.config.convert import expected
 from tailwatch.agent.detectors import DETECTORS
 from tailwatch.agent.detectors.faults import FaultOptions
+from tailwatch.agent.stages import STAGES
 from tailwatch.drivers import DRIVERS
+from tailwatch.drivers.codecs import CodecOptions
+from tailwatch.drivers.fbg.gratings import Grating
+from tailwatch.drivers.files.reader import ReadingOptions
+from tailwatch.drivers.polled.modbus import ModbusOptions
+from tailwatch.drivers.polled.registers import Register
+from tailwatch.drivers.polled.sdi12 import Measurement
 from tailwatch.drivers.simulator import Scene
 from tests.support.site import ROOT
 
@@ -22,8 +29,15 @@ STRUCTS = {
     "zone": options.ZoneOptions,
     "alarm": AlarmOptions,
     "sensor": FaultOptions,
+    "band": options.BandChoice,
     "scene": Scene,
-} | {name: part.Options for name, part in (DRIVERS | DETECTORS).items()}
+    "codec": CodecOptions,
+    "reading": ReadingOptions,
+    "grating": Grating,
+    "modbus": ModbusOptions,
+    "register": Register,
+    "measurement": Measurement,
+} | {name: part.Options for name, part in ({name: DRIVERS[name] for name in DRIVERS.own} | STAGES | DETECTORS).items()}
 _MARKED = re.compile(r"<!-- keys: (\w+)(?: beyond (\w+))? -->\n(?:\|.*\n)*")
 
 
@@ -46,7 +60,8 @@ def render(path):
 
 
 def undocumented():
-    return set(STRUCTS) - {match[1] for path in PAGES for match in _MARKED.finditer(path.read_text(encoding="utf-8"))}
+    marks = [match for path in PAGES for match in _MARKED.finditer(path.read_text(encoding="utf-8"))]
+    return set(STRUCTS) - {name for match in marks for name in match.groups()}
 
 
 if __name__ == "__main__":

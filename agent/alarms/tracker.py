@@ -111,13 +111,14 @@ class Tracker:
     def adopt(self, event: Event, held_until: int) -> bool:
         """Go on with the alarm whose last event this is. False if its channels are gone."""
         names, (first, last), (began, told_at) = self._layout.names, event.channels or (0, 0), event.frames or (0, 0)
+        first, last = self._layout.index(first), self._layout.index(last)
         if names and event.names and names[first : last + 1] != event.names:
             if event.names[0] not in names:
                 return False
             first = last = names.index(event.names[0])
-        if first >= self._layout.channels or (names and first != last):
+        if first >= self._layout.channels or last < 0 or (names and first != last):
             return False
-        last = min(last, self._layout.channels - 1)
+        first, last = max(first, 0), min(last, self._layout.channels - 1)
         text = event.message.partition(f"{self._layout.place(first, last)}: ")[2] or event.message
         score, threshold = (np.nan if value is None else value for value in (event.score, event.threshold))
         reason = Reason(score, threshold, text)
@@ -251,7 +252,7 @@ class Tracker:
         return True
 
     def _changed(self, alarm: Alarm, told: Event) -> bool:
-        first, last = told.channels or (alarm.first, alarm.last)
+        first, last = map(self._layout.index, told.channels or (0, 0))
         moved = abs(alarm.first - first) + abs(alarm.last - last)
         return moved > (last - first) / 5 or alarm.detectors != told.detectors or alarm.peak > 2 * alarm.told_peak
 
@@ -271,7 +272,7 @@ class Tracker:
             severity=severity,
             source=self._source,
             zone=zone,
-            channels=(first, last),
+            channels=(layout.number(first), layout.number(last)),
             names=layout.names[first : last + 1] if layout.names else None,
             position_m=layout.position_m(first, last),
             frames=(alarm.began, frame),

@@ -1,6 +1,7 @@
 """`tailwatch check`."""
 
 import os
+import sys
 from argparse import Namespace
 from importlib.util import find_spec
 
@@ -15,7 +16,7 @@ from tailwatch.drivers.text import encoding_notes
 from tailwatch.kernels.backend import BackendError, select
 
 # Resident megabytes, as measured on x86-64.
-_BASE_MB, _NUMBA_MB, _SKLEARN_MB = 45, 120, 90
+_BASE_MB, _NUMBA_MB, _SKLEARN_MB, _DASCORE_MB = 45, 120, 90, 210
 
 
 def _describe(planned: Plan) -> str:
@@ -28,8 +29,10 @@ def _describe(planned: Plan) -> str:
         f" ({duration(planned.warmup / layout.rate_hz)})" if layout.rate_hz else ""
     )
     parts = [
-        f"{source.options.driver}, {channels}{rate}",
-        " + ".join(entry.type for entry in planned.detectors) + ("" if source.detectors else " (the default)"),
+        f"{source.options.driver}, {channels}{rate}{' after its stages' * bool(source.stages)}",
+        " + ".join(planned.types())
+        + f" in {len(layout.bands)} bands" * (len(layout.bands) > 1)
+        + ("" if source.detectors else " (the default)"),
         f"warm-up {warmup}",
         *([f"{len(planned.zones)} zone{'s' * (len(planned.zones) > 1)}"] if planned.zones else []),
     ]
@@ -37,16 +40,28 @@ def _describe(planned: Plan) -> str:
 
 
 def _inspect(config: Config) -> list[str]:
-    lines, megabytes, types = [], float(_BASE_MB), set()
+    lines, megabytes, types = [], float(_BASE_MB), set[str]()
+    unknown = []
     for source in config.sources:
         driver = source.driver()
         try:
-            planned = plan(source, Layout.of(driver.describe()))
+            channels = driver.describe()
         except SourceError as error:
             raise ConfigError(f"{source.where}: {error}") from None
-        lines += [_describe(planned), *(f"warning: {source.where}: {warning}" for warning in driver.warnings())]
-        megabytes += planned.memory / 1e6 + source.options.queue_mb * driver.live
-        types |= {entry.type for entry in planned.detectors}
+        warnings = driver.warnings()
+        megabytes += source.options.queue_mb * (driver.live and not driver.resumes)
+        if channels:
+            planned = plan(source, Layout.of(channels))
+            lines.append(_describe(planned))
+            megabytes, types, warnings = (
+                megabytes + planned.memory / 1e6,
+                {*types, *planned.types()},
+                warnings + planned.warnings(),
+            )
+        else:
+            unknown.append(repr(source.name))
+            lines.append(f"{source.where}: {source.options.driver}; its stages and zones are checked once frames come")
+        lines += [f"warning: {source.where}: {warning}" for warning in warnings]
 
     mqtt, backend = config.mqtt, config.agent.backend
     security.tls_context(mqtt)
@@ -62,12 +77,14 @@ def _inspect(config: Config) -> list[str]:
     megabytes += _NUMBA_MB * (backend != "numpy" and find_spec("numba") is not None) + _SKLEARN_MB * (
         "oddstream" in types
     )
+    megabytes += _DASCORE_MB * ("dascore" in sys.modules)
     broker = "{}:{}".format(*mqtt.address) + (" with TLS" if mqtt.encrypted else "")
     return [
         *lines,
         f"publishes to {broker} under {topic_root(config.id)}/",
         f"keeps its state in {config.state_dir}",
-        f"memory: about {round(megabytes, -1):,.0f} MB at most",
+        f"memory: about {round(megabytes, -1):,.0f} MB at most"
+        + (f", and what {', '.join(unknown)} will need" if unknown else ""),
     ]
 
 

@@ -25,15 +25,42 @@ def _positive(text: str) -> float:
 
 def _replay_arguments(replay: argparse.ArgumentParser) -> None:
     add = replay.add_argument
-    add("paths", nargs="+", type=Path, metavar="PATH", help="CSV or .npy files, or folders, read as one stream")
-    add("--config", type=Path, help="take the detectors, zones and alarm rules from this config")
+    add(
+        "paths",
+        nargs="+",
+        type=Path,
+        metavar="PATH",
+        help="CSV, .npy, DAS or DTS files, or folders, read as one stream",
+    )
+    add("--config", type=Path, help="take the stages, detectors, zones and alarm rules from this config")
     add("--source", help="which of its sources, if it has several")
     add("--detector", metavar="TYPE", help="oddstream, spot, dspot, sigma or limits")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a key of the detector; may be repeated")
     add("--backend", choices=["auto", "numpy", "numba", "cupy"])
     add("--json", action="store_true", help="print one event a line, and nothing else on standard output")
     add("--scores", type=Path, metavar="OUT.npz", help="save the flag and the score of every value")
-    add = replay.add_argument_group("reading the files").add_argument
+    add("--from-m", type=float, metavar="M", help="leave out the points before this distance")
+    add("--to-m", type=float, metavar="M", help="and those beyond this one")
+    _reading_arguments(replay)
+
+
+def _probe_arguments(probe: argparse.ArgumentParser) -> None:
+    add = probe.add_argument
+    add(
+        "target",
+        nargs="?",
+        help="a serial port, a file, a folder, a config, or SCHEME://HOST[:PORT] "
+        "with tcp, udp, hyperion, fs22 or optodas; without it, the serial ports are listed",
+    )
+    add("--seconds", type=_positive, default=5.0, metavar="N", help="how long to listen (default: 5)")
+    add("--source", help="only this source of a config")
+    add("--baud", type=int, help="of a serial port (default: try the usual ones)")
+    add("--framing", default="8N1", help="its data bits, parity and stop bits (default: 8N1)")
+    _reading_arguments(probe)
+
+
+def _reading_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading files").add_argument
     add("--columns", metavar="A,B", help="the columns to read, by name, or by number from 0")
     add("--rate-hz", type=_positive, help="frames a second; 1 for a file without times")
     add("--spacing-m", type=float, help="take the columns as points this far apart along a cable")
@@ -41,6 +68,9 @@ def _replay_arguments(replay: argparse.ArgumentParser) -> None:
     add("--delimiter", metavar="CHARACTER")
     add("--decimal", choices=[".", ","], metavar="MARK")
     add("--date-order", choices=["dmy", "mdy"])
+    add("--utc-offset-h", type=float, metavar="H", help="hours by which the times in the files are ahead of UTC")
+    add("--pattern", metavar="GLOB", help="which files of a folder, such as 'channel 1*'")
+    add("--patch", type=int, metavar="N", help="which of a vendor file's simultaneous recordings, from 0")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -58,6 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     command("run", "run the service").add_argument("config", type=Path, metavar="CONFIG")
     command("check", "validate a config without touching a device").add_argument("config", type=Path, metavar="CONFIG")
     _replay_arguments(command("replay", "find the alarms in a recording"))
+    _probe_arguments(command("probe", "show what a port, a file or a config's sources deliver"))
 
     add = command("watch", "print the alarms that arrive at a broker").add_argument
     add("config", nargs="?", type=Path, metavar="CONFIG", help="take the broker, the login and the agent from this")

@@ -1,6 +1,5 @@
 """Turns a TOML table into a typed struct, with errors that name the key and the remedy."""
 
-import difflib
 import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -9,20 +8,13 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import inspect
 
+from tailwatch.agent.words import suggest
+
 T = TypeVar("T", bound=msgspec.Struct)
 
 
 class ConfigError(Exception):
     """The config cannot be used. The message names the key and the remedy."""
-
-
-def suggest(word: str, known: Collection[str]) -> str:
-    """The nearest of `known`, or else all of them."""
-    spelt = {name.casefold(): name for name in known}
-    near = difflib.get_close_matches(word.casefold(), spelt, n=1, cutoff=0.7)
-    near = near or [name for name in spelt if len(word) > 2 < len(name) and (name in word or word in name)]
-    near = near or difflib.get_close_matches(word.casefold(), spelt, n=1)
-    return f"did you mean {spelt[near[0]]!r}?" if near else f"use one of {', '.join(sorted(known)[:40])}"
 
 
 def refuse_unknown(table: Mapping[str, Any], known: Collection[str], where: str, hints: Mapping[str, str]) -> None:

@@ -23,6 +23,7 @@ else:
 
 MAX_CHARACTERS = 4_000_000
 MAX_SOURCES = 256
+_REPEATED = ("stage", "detector", "zone", "grating", "register", "measurement", "scene")
 _PASSWORD_HINT = "a password is kept out of the config; put it in a file and set password_file"
 _SYNTAX_HINTS = (
     (r"[\u2018\u2019\u201c\u201d\u201e]", "replace the curly quotes with straight ones"),
@@ -30,7 +31,7 @@ _SYNTAX_HINTS = (
     (r'"[^"]*\\', "put text with backslashes in single quotes"),
     (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
     (r"=\s*[A-Za-z/]", "put text in quotes"),
-    (r"^\s*\[(source|source\.(detector|zone))\]", "a section that repeats needs double brackets"),
+    (rf"^\s*\[(source|source\.({'|'.join(_REPEATED)}))\]", "a section that repeats needs double brackets"),
     (r"^```", "remove the Markdown fence"),
     (r"^\s*(;|//)", "begin a comment with #"),
 )
@@ -89,7 +90,7 @@ def parse(document: dict[str, Any], folder: Path) -> Config:
     """Check all that can be checked without opening a file or a device."""
     sections = {"[[source]]": SourceOptions, "[mqtt]": MqttOptions, "[agent]": AgentOptions}
     hints = {key: f"it belongs under {name}" for name, keys in sections.items() for key in keys.__struct_fields__}
-    hints |= {key: f"write [[source.{key}]] under its source" for key in ("detector", "zone")}
+    hints |= {key: f"write [[source.{key}]] under its source" for key in _REPEATED}
     hints |= {key: f"write [source.{key}] under its source" for key in ("alarm", "sensor")}
     hints["password"] = _PASSWORD_HINT
     refuse_unknown(document, ("agent", "mqtt", "source"), "at the top", hints)
@@ -108,8 +109,8 @@ def parse(document: dict[str, Any], folder: Path) -> Config:
     for number, source in enumerate(sources):
         if any(other.name == source.name for other in sources[:number]):
             raise ConfigError(f"{source.where}: two sources have this name; give each its own")
-        if (declared := source.driver().declared).size:
-            plan(source, Layout.of(declared))
+        if known := source.driver().known():
+            plan(source, Layout.of(known))
     return Config(agent, mqtt, sources)
 
 

@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Meta
 
 from tailwatch.agent.detectors.base import Severity
+from tailwatch.agent.stages.windows import Band
 from tailwatch.drivers.base import MAX_CHANNELS
 from tailwatch.kernels.backend import BackendName
 
@@ -122,11 +123,11 @@ class SourceOptions(msgspec.Struct, frozen=True, kw_only=True):
     start_m: Annotated[float | None, Meta(description="Where the first point lies. Unset: 0.")] = None
     silent_after_s: Annotated[
         Positive | None,
-        Meta(description="Seconds without a frame that raise a `source` alarm. Unset: 5 periods, and at least 5 s."),
+        Meta(description="Seconds without a frame that raise a `source` alarm. Unset: 5 periods, and 5 s or more."),
     ] = None
     gap_s: Annotated[
         Positive | None,
-        Meta(description="Seconds between two frames that make a gap. Unset: 10 periods, and at least 2 s if live."),
+        Meta(description="Seconds between two frames that make a gap. Unset: 10 periods, after any stages."),
     ] = None
     queue_mb: Annotated[
         float, Meta(ge=0.01, le=100_000, description="Megabytes of frames that may wait for the detectors.")
@@ -143,6 +144,12 @@ class SourceOptions(msgspec.Struct, frozen=True, kw_only=True):
                 raise ValueError("channels has the same name twice; give each sensor its own")
             if self.spacing_m is not None or self.start_m is not None:
                 raise ValueError("named sensors have no place in metres; give channels as a count, or remove spacing_m")
+
+
+class BandChoice(msgspec.Struct, frozen=True, kw_only=True):
+    """The key of `[[source.detector]]` that is not the detector's own."""
+
+    band_hz: Annotated[Band | None, Meta(description="The one band to watch. Unset: each by itself.")] = None
 
 
 class ZoneOptions(msgspec.Struct, frozen=True, kw_only=True):

@@ -1,8 +1,8 @@
-"""Fits a source's detectors and zones to the channels that it really has."""
+"""Fits a source's stages, detectors and zones to the channels that it really has."""
 
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -13,9 +13,12 @@ from tailwatch.agent.detectors import DETECTORS
 from tailwatch.agent.detectors.base import DetectorOptions, Overrides
 from tailwatch.agent.detectors.faults import Faults
 from tailwatch.agent.layout import Layout
+from tailwatch.agent.stages import STAGES
+from tailwatch.agent.stages.base import Stage
 from tailwatch.drivers.base import BLOCK_VALUES
+from tailwatch.kernels.arrays import Namespace
 
-from .convert import ConfigError, build, suggest
+from .convert import ConfigError, build
 from .options import ZoneOptions
 from .source import DetectorEntry, Source, parse_detector
 
@@ -26,22 +29,50 @@ _WORKING_BYTES = 100  # per value of a block, for each detector
 
 
 class PlannedDetector(NamedTuple):
-    """All that building a detector takes."""
+    """All that building a detector takes. `band` is a position in the layout's bands."""
 
     type: str
     options: DetectorOptions
     overrides: Overrides
+    band: int
 
 
 class Plan(NamedTuple):
     """A source that is known to be able to run. `memory` is an estimate in bytes, and `warmup` in frames."""
 
     source: Source
+    raw: Layout  # before the stages
     layout: Layout
     detectors: tuple[PlannedDetector, ...]
     zones: tuple[Zone, ...]
     memory: int
     warmup: int
+
+    def types(self) -> list[str]:
+        """Those of its detectors, each once."""
+        return list(dict.fromkeys(entry.type for entry in self.detectors))
+
+    def warnings(self) -> list[str]:
+        """What is valid, and most likely not meant."""
+        nearest = (self.layout.position_m(0, self.layout.channels - 1) or (0.0,))[0]
+        if self.layout.surveyed and nearest < 0 and not any(entry.type == "select" for entry in self.source.stages):
+            return [
+                f"the points begin at {nearest:.1f} m, inside the instrument, and readings off the fibre are noise; "
+                "keep to the fibre with a select stage, or with --from-m and --to-m"
+            ]
+        return []
+
+
+def build_stages(source: Source, layout: Layout, xp: Namespace = np) -> list[Stage[Any]]:
+    """Each is fitted to what the one before gives."""
+    stages = []
+    for number, entry in enumerate(source.stages, 1):
+        try:
+            stages.append(STAGES[entry.type](entry.options, layout, xp))
+        except ValueError as error:
+            raise ConfigError(f"{source.where}, stage {number} ({entry.type}): {error}") from None
+        layout = stages[-1].layout
+    return stages
 
 
 def default_detector(layout: Layout) -> str:
@@ -49,8 +80,10 @@ def default_detector(layout: Layout) -> str:
     return DEFAULTS[layout.names is None and layout.channels >= _FEWEST_FOR_ODDSTREAM]
 
 
-def plan(source: Source, layout: Layout) -> Plan:
-    """Raises `ConfigError` if a detector or a zone does not fit. Allocates next to nothing."""
+def plan(source: Source, raw: Layout) -> Plan:
+    """Raises `ConfigError` if a stage, a detector or a zone does not fit. Allocates next to nothing."""
+    stages = build_stages(source, raw)
+    layout = stages[-1].layout if stages else raw
     entries = source.detectors or (parse_detector({"type": default_detector(layout)}, source.where, Path()),)
     zones = []
     for options, thresholds in source.zones:
@@ -61,23 +94,32 @@ def plan(source: Source, layout: Layout) -> Plan:
                 users = " or ".join(name for name, detector in DETECTORS.items() if key in detector.zone_keys)
                 raise ConfigError(f"{where}: no detector of this source uses {key}; add one of type {users}")
 
-    detectors, memory = [], Faults.memory(source.sensor, layout)
+    detectors, memory = [], Faults.memory(source.sensor, layout) + sum(stage.memory for stage in stages)
     for number, entry in enumerate(entries, 1):
         detector, overrides = DETECTORS[entry.type], _overrides(source, entry, zones)
         try:
             detector.check(entry.options, layout, overrides)
+            bands = _bands(entry, layout)
         except ValueError as error:
             raise ConfigError(f"{source.where}, detector {number}: {error}") from None
-        detectors.append(PlannedDetector(entry.type, entry.options, overrides))
-        memory += detector.memory(entry.options, layout) + _WORKING_BYTES * max(BLOCK_VALUES, layout.channels)
+        detectors += [PlannedDetector(entry.type, entry.options, overrides, band) for band in bands]
+        working = _WORKING_BYTES * max(BLOCK_VALUES, layout.channels)
+        memory += len(bands) * (detector.memory(entry.options, layout) + working)
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     if memory > installed:
         raise ConfigError(
-            f"{source.where}: its detectors need about {memory / 1e9:,.1f} GB, and this machine has "
+            f"{source.where}: it needs about {memory / 1e9:,.1f} GB, and this machine has "
             f"{installed / 1e9:,.1f} GB; lower warmup, window or max_peaks, or watch fewer channels"
         )
     warmup = max(DETECTORS[entry.type].warmup_frames(entry.options, layout) for entry in entries)
-    return Plan(source, layout, tuple(detectors), tuple(zones), memory, warmup)
+    return Plan(source, raw, layout, tuple(detectors), tuple(zones), memory, warmup)
+
+
+def _bands(entry: DetectorEntry, layout: Layout) -> list[int]:
+    found = [k for k, band in enumerate(layout.bands or [None]) if entry.band_hz in (None, band)]
+    if not found:
+        raise ValueError("band_hz is none of the source's bands; give one of a band_energy stage's bands_hz")
+    return found
 
 
 def _overrides(source: Source, entry: DetectorEntry, zones: list[Zone]) -> Overrides:
@@ -91,25 +133,7 @@ def _overrides(source: Source, entry: DetectorEntry, zones: list[Zone]) -> Overr
 
 
 def _mask(zone: ZoneOptions, layout: Layout, where: str) -> NDArray[np.bool_]:
-    index = np.arange(layout.channels)
-    if layout.names is not None:
-        if not zone.channels:
-            raise ConfigError(f"{where}: named sensors have no place in metres; list its sensors in channels")
-        for name in zone.channels:
-            if name not in layout.names:
-                raise ConfigError(f"{where}: there is no sensor {name!r}; {suggest(str(name), layout.names)}")
-        return np.array([name in zone.channels for name in layout.names])
-    if zone.channels:
-        ends = sorted(channel for channel in zone.channels if isinstance(channel, int))
-        if len(ends) != 2 or len(zone.channels) != 2:
-            raise ConfigError(f"{where}: on a cable, channels is the first and the last, such as [100, 199]")
-        mask = (index >= ends[0]) & (index <= ends[1])
-    elif layout.spacing_m is None:
-        raise ConfigError(f"{where}: metres mean nothing yet; set spacing_m on the source, or use channels")
-    else:
-        near, far = sorted((zone.from_m or 0.0, zone.to_m or 0.0))
-        place = np.round(layout.start_m + index * layout.spacing_m, 6)
-        mask = (place >= near) & (place <= far)
-    if not mask.any():
-        raise ConfigError(f"{where}: it holds no channel; the source covers {layout.place(0, layout.channels - 1)}")
-    return mask
+    try:
+        return np.isin(np.arange(layout.channels), layout.pick(zone.channels, zone.from_m, zone.to_m))
+    except ValueError as error:
+        raise ConfigError(f"{where}: {error}") from None

@@ -1,6 +1,6 @@
 """One `[[source]]` with its driver, detectors and zones."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,13 +9,22 @@ from tailwatch.agent.alarms.tracker import AlarmOptions
 from tailwatch.agent.detectors import DETECTORS
 from tailwatch.agent.detectors.base import DetectorOptions
 from tailwatch.agent.detectors.faults import FaultOptions
+from tailwatch.agent.stages import STAGES
+from tailwatch.agent.words import suggest
 from tailwatch.drivers import DRIVERS, Channels, Driver
 
-from .convert import ConfigError, build, refuse_unknown, suggest, tables
-from .options import SourceOptions, ZoneOptions
+from .convert import ConfigError, build, refuse_unknown, tables
+from .options import BandChoice, SourceOptions, ZoneOptions
 
-SECTIONS = ("detector", "alarm", "sensor", "zone")
-MAX_DETECTORS, MAX_ZONES = 32, 2000
+SECTIONS = ("stage", "detector", "alarm", "sensor", "zone")
+MAX_STAGES, MAX_DETECTORS, MAX_ZONES = 1000, 32, 2000
+
+
+class StageEntry(NamedTuple):
+    """One `[[source.stage]]`."""
+
+    type: str
+    options: Any
 
 
 class DetectorEntry(NamedTuple):
@@ -23,6 +32,7 @@ class DetectorEntry(NamedTuple):
 
     type: str
     options: DetectorOptions
+    band_hz: tuple[float, ...] | None = None
 
 
 class ZoneEntry(NamedTuple):
@@ -38,6 +48,7 @@ class Source:
 
     options: SourceOptions
     driver_options: Any
+    stages: tuple[StageEntry, ...]
     detectors: tuple[DetectorEntry, ...]
     alarm: AlarmOptions
     sensor: FaultOptions
@@ -85,16 +96,29 @@ def _zone_keys() -> tuple[str, ...]:
     return tuple(key for detector in DETECTORS.values() for key in detector.zone_keys)
 
 
-def parse_detector(table: Mapping[str, Any], where: str, folder: Path) -> DetectorEntry:
-    """One detector from its keys."""
+def _typed(table: Mapping[str, Any], what: str, known: Collection[str], where: str) -> tuple[str, dict[str, Any]]:
+    """A section's type, and its other keys."""
     keys = dict(table)
     kind = keys.pop("type", None)
-    if not isinstance(kind, str) or kind not in DETECTORS:
-        problem = "type is missing" if kind is None else f"there is no detector of type {kind!r}"
-        raise ConfigError(f"{where}: {problem}; {suggest(str(kind or ''), DETECTORS)}")
+    if not isinstance(kind, str) or kind not in known:
+        problem = "type is missing" if kind is None else f"there is no {what} of type {kind!r}"
+        raise ConfigError(f"{where}: {problem}; {suggest(str(kind or ''), known)}")
+    return kind, keys
+
+
+def parse_detector(table: Mapping[str, Any], where: str, folder: Path) -> DetectorEntry:
+    """One detector from its keys."""
+    kind, keys = _typed(table, "detector", DETECTORS, where)
     hints = _misplaced("[source.alarm]", AlarmOptions.__struct_fields__)
     hints |= _misplaced("[[source]], above its first detector", SourceOptions.__struct_fields__)
-    return DetectorEntry(kind, build(DETECTORS[kind].Options, keys, f"{where} ({kind})", folder, hints))
+    hints |= dict.fromkeys(("band", "bands", "bands_hz"), "did you mean 'band_hz'?")
+    band = build(BandChoice, {"band_hz": keys.pop("band_hz")} if "band_hz" in keys else {}, where, folder).band_hz
+    return DetectorEntry(kind, build(DETECTORS[kind].Options, keys, f"{where} ({kind})", folder, hints), band)
+
+
+def _parse_stage(table: Mapping[str, Any], where: str, folder: Path) -> StageEntry:
+    kind, keys = _typed(table, "stage", STAGES, where)
+    return StageEntry(kind, build(STAGES[kind].Options, keys, f"{where} ({kind})", folder))
 
 
 def _parse_zone(table: dict[str, Any], where: str, folder: Path) -> ZoneEntry:
@@ -109,22 +133,28 @@ def parse_source(table: dict[str, Any], number: int, folder: Path) -> Source:
     common, driver = SourceOptions.__struct_fields__, table.get("driver")
     if not isinstance(driver, str) or driver not in DRIVERS:
         if driver is None:
-            everything = [key for other in DRIVERS.values() for key in other.Options.__struct_fields__]
+            everything = [key for name in DRIVERS.own for key in DRIVERS[name].Options.__struct_fields__]
             refuse_unknown(table, {*common, *SECTIONS, *everything}, where, {})
         problem = "driver is missing" if driver is None else f"there is no driver {driver!r}"
         raise ConfigError(f"{where}: {problem}; {suggest(str(driver or ''), DRIVERS)}")
-    own = DRIVERS[driver].Options.__struct_fields__
+    try:
+        own = DRIVERS[driver].Options.__struct_fields__
+    except ValueError as error:
+        raise ConfigError(f"{where}: {error}") from None
     hints = _misplaced("[[source.detector]]", _zone_keys()) | _misplaced(
         "[source.alarm]", AlarmOptions.__struct_fields__
     )
+    hints |= _misplaced('a [[source.stage]] with type = "select"', ("from_m", "to_m"))
     refuse_unknown(table, (*common, *own, *SECTIONS), where, hints)
 
-    detectors, zones = (tables(table.get(key, []), where, f"source.{key}") for key in ("detector", "zone"))
-    if len(detectors) > MAX_DETECTORS or len(zones) > MAX_ZONES:
-        raise ConfigError(f"{where}: the limit is {MAX_DETECTORS} detectors and {MAX_ZONES} zones; remove some")
+    stages, detectors, zones = (tables(table.get(k, []), where, f"source.{k}") for k in ("stage", "detector", "zone"))
+    if len(stages) > MAX_STAGES or len(detectors) > MAX_DETECTORS or len(zones) > MAX_ZONES:
+        limits = f"{MAX_STAGES} stages, {MAX_DETECTORS} detectors and {MAX_ZONES} zones"
+        raise ConfigError(f"{where}: the limit is {limits}; remove some")
     return Source(
         build(SourceOptions, {key: table[key] for key in common if key in table}, where, folder),
         build(DRIVERS[driver].Options, {key: table[key] for key in own if key in table}, where, folder),
+        tuple(_parse_stage(entry, f"{where}, stage {k}", folder) for k, entry in enumerate(stages, 1)),
         tuple(parse_detector(entry, f"{where}, detector {k}", folder) for k, entry in enumerate(detectors, 1)),
         build(AlarmOptions, table.get("alarm", {}), f"{where}, [source.alarm]", folder),
         build(FaultOptions, table.get("sensor", {}), f"{where}, [source.sensor]", folder),

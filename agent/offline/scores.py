@@ -23,7 +23,8 @@ class Scores:
 
     def add(self, judgement: Judgement) -> None:
         """The next frames."""
-        verdicts = [opinion.verdict for opinion in judgement.opinions]
+        if not (verdicts := [opinion.verdict for opinion in judgement.opinions]):
+            return
         arrays = {
             "flag": np.any([verdict.level for verdict in verdicts], axis=0),
             "score": np.fmax.reduce([verdict.score for verdict in verdicts]),

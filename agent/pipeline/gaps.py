@@ -5,15 +5,19 @@ from numpy.typing import NDArray
 
 _PERIODS = 10
 _STEPS_TO_LEARN = 20
-_LEAST_LIVE_S = 2.0  # times of arrival jitter
+_JITTER_S = 2.0  # of times of arrival, and at the joins of files
 _CLOSE = 100  # frames within which a second gap shows that the source works in bursts
 _FORGET = 10_000  # frames without a long step after which that is forgotten
 
 
 class Gaps:
-    """A gap is a step of over 10 periods. The period is `rate_hz`'s, or the middle one of the first steps."""
+    """A gap is a step of over 10 periods. The period is `rate_hz`'s, or the middle one of the first steps.
 
-    def __init__(self, rate_hz: float | None, limit_s: float | None) -> None:
+    Where stages make one frame of `stride`, it is the period of those.
+    """
+
+    def __init__(self, rate_hz: float | None, limit_s: float | None, stride: int) -> None:
+        self.basis, self._periods = (rate_hz, limit_s, stride), _PERIODS * stride
         self._period = 1 / rate_hz if rate_hz else None
         self._fixed = limit_s
         self._first_steps: list[float] = []
@@ -22,23 +26,24 @@ class Gaps:
         self._habit = self._long = 0.0  # the longest step that is usual, and the last long one
         self._long_at = -_FORGET
 
-    def step(self, times: NDArray[np.int64], live: bool) -> tuple[NDArray[np.float64], list[int]]:
-        """Each frame's seconds since the one before, and the frames that follow a gap."""
+    def step(self, times: NDArray[np.int64], live: bool, seam: bool) -> dict[int, float]:
+        """The frames that follow a gap, with its seconds."""
         seconds = np.diff(times, prepend=times[0] if self._last is None else self._last).clip(0) / 1e9
         self._last, start = int(times[-1]), self._frame
         self._frame += len(times)
         if self._fixed:
-            return seconds, np.flatnonzero(seconds > self._fixed).tolist()
+            return {row: float(seconds[row]) for row in np.flatnonzero(seconds > self._fixed).tolist()}
         known_from = 0
         if self._period is None:
             rows = np.flatnonzero(seconds)[: _STEPS_TO_LEARN - len(self._first_steps)]
             self._first_steps += seconds[rows].tolist()
             if len(self._first_steps) < _STEPS_TO_LEARN:
-                return seconds, []
+                return {}
             self._period, known_from = float(np.median(self._first_steps)), int(rows[-1]) + 1
-        limit = max(_PERIODS * self._period, _LEAST_LIVE_S * live)
-        long = np.flatnonzero(seconds > limit).tolist()
-        return seconds, [row for row in long if row >= known_from and self._unusual(start + row, float(seconds[row]))]
+        seconds[0] *= not (seam and seconds[0] <= _JITTER_S)
+        limit = max(self._periods * self._period, _JITTER_S * live)
+        long = {row: float(seconds[row]) for row in np.flatnonzero(seconds > limit).tolist() if row >= known_from}
+        return {row: step for row, step in long.items() if self._unusual(start + row, step)}
 
     def _unusual(self, frame: int, seconds: float) -> bool:
         if frame - self._long_at > _FORGET:

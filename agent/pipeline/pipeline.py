@@ -1,23 +1,23 @@
-"""One source's detectors and alarm trackers."""
+"""One source's stages, detectors and alarm trackers."""
 
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from tailwatch.agent.alarms.event import Event, Kind, alarm_id, duration, timestamp
+from tailwatch.agent.alarms.event import Event, Kind, alarm_id, timestamp
 from tailwatch.agent.alarms.tracker import Opinion, Tracker
 from tailwatch.agent.config.plan import Plan
 from tailwatch.agent.detectors import DETECTORS
 from tailwatch.agent.detectors.base import STRONG, Detector, Reason, Verdict
 from tailwatch.agent.detectors.faults import Faults
-from tailwatch.drivers.base import BLOCK_VALUES, Block
+from tailwatch.drivers.base import Block
 from tailwatch.kernels.backend import Backend
 
-from .gaps import Gaps
+from .intake import Hole, Intake, Run
 from .snapshot import Learnt, Snapshot, basis, carry, match_channels
 
 _SENSOR = "sensor"
@@ -31,19 +31,23 @@ class Judgement(NamedTuple):
     fault: NDArray[np.uint8]
 
 
+class _Member(NamedTuple):
+    name: str
+    detector: Detector[Any]
+    band: int
+
+
 class Pipeline:
     """It takes time from the blocks, never from a clock. How they are cut makes no difference."""
 
     def __init__(self, plan: Plan, backend: Backend) -> None:
         source, layout = plan.source, plan.layout
-        self.plan, self.frame, self.gaps = plan, 0, 0
+        self.plan, self.frame, self.intake = plan, 0, Intake(plan, backend)
         self._detectors = [
-            (entry.type, DETECTORS[entry.type](entry.options, layout, backend, entry.overrides))
+            _Member(entry.type, DETECTORS[entry.type](entry.options, layout, backend, entry.overrides), entry.band)
             for entry in plan.detectors
         ]
         self._faults = Faults(source.sensor, layout, backend)
-        self._gaps = Gaps(layout.rate_hz, source.options.gap_s)
-        self._interrupted = False
         # A zone's severity is for what happens in it, and does not mute a broken sensor.
         plain = [zone._replace(severity=None) for zone in plan.zones]
         at_once = msgspec.structs.replace(source.alarm, raise_after=1)
@@ -59,35 +63,30 @@ class Pipeline:
 
     def judge(self, block: Block) -> Iterator[Judgement]:
         """As `step`, a part at a time and with the detectors' verdicts."""
-        live, layout = block.steady is not None, self.plan.layout
-        seconds, gaps = self._gaps.step(block.times if block.steady is None else block.steady, live)
-        intervals = np.full(len(seconds), 1 / layout.rate_hz) if layout.rate_hz else seconds
-        cuts = {*range(0, len(seconds), max(BLOCK_VALUES // layout.channels, 1)), *gaps, len(seconds)}
-        after_gap = set(gaps)
-        for start, stop in pairwise(sorted(cuts)):
-            events = []
-            if start in after_gap or self._interrupted:
-                if not self._interrupted:
-                    events = self._gap_events(int(block.times[start]), float(seconds[start]))
+        for part in self.intake.step(block):
+            if isinstance(part, Run):
+                yield self._judge(part)
+                continue
+            if part.long:
                 self._resume()
-            judgement = self._judge(block.values[start:stop], block.times[start:stop], intervals[start:stop])
-            yield judgement._replace(events=events + judgement.events)
+            if part.text:
+                yield Judgement(self._gap_events(part), [], np.zeros((0, self.plan.layout.channels), dtype=np.uint8))
 
     def interrupt(self) -> None:
         """The next frame does not follow the last, and the caller has already said why."""
-        self._interrupted = True
+        self.intake.interrupted = True
 
     def warmup(self) -> float:
         """How far the slowest detector's warm-up has come, from 0 to 1."""
-        return min(detector.warmup() for _, detector in self._detectors)
+        return min(detector.warmup() for _, detector, _ in self._detectors)
 
     def degraded(self) -> NDArray[np.intp]:
         """The channels that some detector cannot judge properly at present."""
-        return np.flatnonzero(np.any([detector.degraded() for _, detector in self._all()], axis=0))
+        return np.flatnonzero(np.any([detector.degraded() for _, detector, _ in self._all()], axis=0))
 
     def snapshot(self) -> Snapshot:
         """A copy of all that has been learnt."""
-        learnt = [Learnt(name, basis(detector), detector.state()) for name, detector in self._all()]
+        learnt = [Learnt(name, basis(detector, band), detector.state()) for name, detector, band in self._all()]
         return Snapshot(self.plan.layout, self.frame, learnt)
 
     def restore(self, snapshot: Snapshot) -> str | None:
@@ -95,20 +94,26 @@ class Pipeline:
         layout, unused, lost = self.plan.layout, list(snapshot.detectors), []
         origin = match_channels(snapshot.layout, layout)
         self.frame = snapshot.frame
-        for name, detector in self._all():
+        members = [(name, detector, basis(detector, band)) for name, detector, band in self._all()]
+        # Those that have not changed choose first.
+        members.sort(key=lambda member: not any(old[:2] == (member[0], member[2]) for old in unused))
+        for name, detector, keys in members:
             alike = [k for k, old in enumerate(unused) if old.type == name]
-            same = [k for k in alike if unused[k].basis == basis(detector)]
+            same = [k for k in alike if unused[k].basis == keys]
             if not alike:
                 continue
             old = unused.pop((same or alike)[0])
             if not (same and carry(detector, old.state, origin)) and detector.warmup() < 1:
-                keys = [key for key, value in basis(detector).items() if old.basis.get(key) != value]
-                lost.append(f"{name} learns anew, as {' and '.join(keys) or 'the channel layout'} changed")
+                changed = " and ".join(key for key, value in keys.items() if old.basis.get(key) != value)
+                changed = changed or (
+                    "the stages" if snapshot.layout.recipes != layout.recipes else "the channel layout"
+                )
+                lost.append(f"{name} learns anew, as {changed} changed")
         fresh = np.flatnonzero(origin < 0)
         if 0 < len(fresh) < layout.channels:
             which = ", ".join(layout.names[k] for k in fresh[:8]) if layout.names else f"{len(fresh)} channels"
             lost.append(f"the channel layout changed: learning starts for {which}, and goes on for the others")
-        return "; ".join(lost) or None
+        return "; ".join(dict.fromkeys(lost)) or None
 
     def adopt(self, standing: Iterable[Event], now_ns: int) -> list[Event]:
         """Take on alarms that an earlier run left standing. Returns the clears of those that have no place now.
@@ -117,7 +122,7 @@ class Pipeline:
         """
         events = [event for event in standing if event.kind in self._trackers]
         self.frame = max([self.frame, *(event.frames[1] + 1 for event in events if event.frames)])
-        wait = {"anomaly": max(detector.lag() for _, detector in self._detectors), "sensor": self._faults.lag()}
+        wait = {"anomaly": max(detector.lag() for _, detector, _ in self._detectors), "sensor": self._faults.lag()}
         return [
             event.cleared(now_ns, "its channels are no longer watched")
             for event in events
@@ -127,43 +132,49 @@ class Pipeline:
     def take_over(self, old: "Pipeline", now_ns: int) -> tuple[list[Event], str | None]:
         """Go on from a pipeline with another config. Returns what `adopt` and `restore` do."""
         lost = self.restore(old.snapshot())
-        before, after = old.plan, self.plan
-        self.gaps, self._interrupted = old.gaps, old._interrupted
-        if (before.layout.rate_hz, before.source.options.gap_s) == (after.layout.rate_hz, after.source.options.gap_s):
-            self._gaps = old._gaps
-        if lost or (before.layout.channels, before.layout.names) != (after.layout.channels, after.layout.names):
+        before, after = old.plan.layout, self.plan.layout
+        self.intake.take_over(old.intake)
+        if (
+            lost
+            or before.names != after.names
+            or not np.array_equal(match_channels(before, after), range(before.channels))
+        ):
             told = [alarm.told for tracker in old._trackers.values() for alarm in tracker.alarms if alarm.told]
             return self.adopt(told, now_ns), lost
         for kind, tracker in self._trackers.items():
             tracker.alarms, tracker.flagged_at = old._trackers[kind].alarms, old._trackers[kind].flagged_at
         return [], None
 
-    def _all(self) -> list[tuple[str, Detector[Any]]]:
-        return [*self._detectors, (_SENSOR, self._faults)]
+    def _all(self) -> list[_Member]:
+        return [*self._detectors, _Member(_SENSOR, self._faults, 0)]
 
     def _resume(self) -> None:
-        self._interrupted = False
         alarmed = np.zeros(self.plan.layout.channels, dtype=np.bool_)
         for alarm in self._trackers["anomaly"].alarms:
             alarmed[alarm.first : alarm.last + 1] = True
-        for _, detector in self._all():
+        for _, detector, _ in self._all():
             detector.resume(alarmed)
 
-    def _judge(self, values: NDArray[np.float64], times: NDArray[np.int64], seconds: NDArray[np.float64]) -> Judgement:
-        *opinions, faults = (
-            Opinion(name, detector.options.severity, detector.step(values, seconds)) for name, detector in self._all()
-        )
+    def _opinion(self, member: _Member, run: Run) -> Opinion:
+        (name, detector, band), bands = member, self.plan.layout.bands
+        verdict = detector.step(run.values[:, band] if len(bands) > 1 else run.values, run.seconds)
+        if len(bands) > 1 and name != _SENSOR:
+            verdict = _in_band(verdict, *bands[band])
+        return Opinion(name, detector.options.severity, verdict)
+
+    def _judge(self, run: Run) -> Judgement:
+        *opinions, faults = (self._opinion(member, run) for member in self._all())
+        times = run.times
         events = self._trackers["anomaly"].step(self.frame, times, opinions)
         events += self._trackers["sensor"].step(self.frame, times, [faults])
         notices = [_announced(opinion) for opinion in opinions if opinion.verdict.notices]
         events += self._trackers["baseline"].step(self.frame, times, notices)
-        self.frame += len(values)
+        self.frame += len(times)
         events.sort(key=lambda event: event.frames[1] if event.frames else 0)
         return Judgement(events, opinions, faults.verdict.level)
 
-    def _gap_events(self, now_ns: int, seconds: float) -> list[Event]:
-        self.gaps += 1
-        name = self.plan.source.name
+    def _gap_events(self, hole: Hole) -> list[Event]:
+        name, now_ns = self.plan.source.name, hole.time_ns
         raised = Event(
             id=alarm_id(name, "gap", self.frame, now_ns),
             state="raised",
@@ -172,11 +183,19 @@ class Pipeline:
             severity="info",
             source=name,
             frames=(self.frame, self.frame),
-            started=timestamp(now_ns - round(seconds * 1e9)),
+            started=timestamp(now_ns - round(hole.seconds * 1e9)),
             time=timestamp(now_ns),
-            message=f"gap: no frames for {duration(seconds)}",
+            message=f"gap: {hole.text}",
         )
         return [raised, raised.cleared(now_ns, "frames are coming again")]
+
+
+def _in_band(verdict: Verdict, low: float, high: float) -> Verdict:
+    def explain(frame: int, channel: int) -> Reason:
+        reason = verdict.explain(frame, channel)
+        return reason._replace(text=f"{reason.text}, at {low:g}-{high:g} Hz")
+
+    return replace(verdict, explain=explain)
 
 
 def _announced(opinion: Opinion) -> Opinion:

@@ -25,28 +25,42 @@ class Snapshot(NamedTuple):
     detectors: list[Learnt]
 
 
-def basis(detector: Detector[Any]) -> dict[str, Any]:
+def basis(detector: Detector[Any], band: int) -> dict[str, Any]:
     """The options that its state depends on."""
-    return {key: getattr(detector.options, key) for key in detector.basis_keys}
+    bands = detector.layout.bands
+    keys = {key: getattr(detector.options, key) for key in detector.basis_keys}
+    return keys | {"band_hz": list(bands[band])} if bands else keys
 
 
 def match_channels(old: Layout, new: Layout) -> NDArray[np.intp]:
-    """For each new channel, the old one that it is, or -1.
+    """For each new channel, the old one that it is, or -1. One that other stages have made is not the same."""
+    origin = _same_places(old, new)
+    if old.recipes != new.recipes or old.names != new.names:
+        origin[[old.recipe(was) != new.recipe(k) for k, was in enumerate(origin.tolist())]] = -1
+    return origin
 
-    Sensors are known by name. A cable of the same length has only been relabelled, and one of another
-    length keeps the points that stay in place at the same spacing.
+
+def _same_places(old: Layout, new: Layout) -> NDArray[np.intp]:
+    """Sensors are known by name, and points by their place.
+
+    A cable of the same channels has only been relabelled, unless the instrument itself gives other distances.
     """
     if old.names is not None and new.names is not None and old.names != new.names:
         index = {name: channel for channel, name in enumerate(old.names)}
         return np.array([index.get(name, -1) for name in new.names], dtype=np.intp)
-    if old.channels == new.channels:
+    surveyed = old.surveyed and new.surveyed
+    if not surveyed and (old.channels, old.first, old.step) == (new.channels, new.first, new.step):
         return np.arange(new.channels)
-    if old.names is None and new.names is None and old.spacing_m == new.spacing_m:
-        shift = (new.start_m - old.start_m) / (new.spacing_m or 1.0)
-        if abs(shift - round(shift)) < 0.01:
-            found = np.arange(new.channels) + round(shift)
-            return np.where((found >= 0) & (found < old.channels), found, -1)
-    return np.full(new.channels, -1)
+    pitches = [round((layout.spacing_m or 0) / layout.step, 9) for layout in (old, new)]
+    if old.names is not None or new.names is not None or (not surveyed and pitches[0] != pitches[1]):
+        return np.full(new.channels, -1)
+    was, now = (
+        layout.first + layout.step * np.arange(layout.channels) if (metres := layout.metres()) is None else metres
+        for layout in (old, new)
+    )
+    order, tolerance = np.argsort(was), 0.05 * min(abs(layout.spacing_m or 1.0) for layout in (old, new))
+    nearest = order[np.searchsorted(was[order], now - tolerance).clip(max=len(was) - 1)]
+    return np.where(np.abs(was[nearest] - now) <= tolerance, nearest, -1)
 
 
 def carry(detector: Detector[Any], state: State, origin: NDArray[np.intp]) -> bool:

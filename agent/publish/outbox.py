@@ -1,7 +1,7 @@
 """Numbers events, and keeps each until the broker has acknowledged it."""
 
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
@@ -12,9 +12,10 @@ import msgspec
 from tailwatch.agent import host
 from tailwatch.agent.alarms.event import Event
 from tailwatch.agent.files import set_aside
+from tailwatch.drivers.base import Bookmarks
 
 from .mark import RESERVE, Mark
-from .store import DamagedError, Row, Store, UnwritableError, salvage
+from .store import DamagedError, Row, Store, UnwritableError, salvage, salvage_bookmarks
 
 FILE = "outbox.sqlite"
 _MEMORY_BYTES = 16_000_000
@@ -45,6 +46,7 @@ class Outbox:
         self._seq = self._dropped = 0
         self._standing: dict[str, Event] = {}
         self._unsaved: set[str] = set()  # alarms whose entry on the disk is out of date
+        self._bookmarks: dict[tuple[str, str], str | None] = {}  # changes that are not on the disk yet
         self._delivered: set[int] = set()  # acknowledged, but the disk refused to delete them
         self._losses: list[str] = []
         self._closed = False
@@ -92,14 +94,21 @@ class Outbox:
             while batch := list(islice(rows, _BATCH)):
                 self._seq = max(self._seq, *(row.seq for row in batch))
                 self._disk.write(batch, {}, {})
+            self._disk.write([], {}, {}, salvage_bookmarks(aside))
             self._losses[-1] += f"; {self._disk.depth} waiting events were saved from it, and any others are lost"
 
-    def put(self, events: Sequence[Event]) -> list[Event]:
-        """Store events, and return them as they will be published."""
-        if not events:
+    def put(self, events: Sequence[Event], bookmarks: Mapping[str, Bookmarks] = {}) -> list[Event]:
+        """Store events, and return them as they will be published.
+
+        The `bookmarks` of each source are stored with them in one step, or else with the next events or `flush`.
+        """
+        if not events and not bookmarks:
             return []
         boot_id, synced = host.boot_id(), host.clock_synced()
         with self._lock:
+            self._bookmarks |= {(name, key): own[key] for name, own in bookmarks.items() for key in own}
+            if not events:
+                return []
             stamped = [
                 msgspec.structs.replace(event, agent=self._agent, seq=seq, boot_id=boot_id, clock_synced=synced)
                 for seq, event in enumerate(events, self._seq + 1)
@@ -132,8 +141,10 @@ class Outbox:
 
     def _save(self, rows: Sequence[Row]) -> None:
         assert self._disk
-        self._disk.write(rows, self._changes(self._unsaved), {"seq": self._seq, "dropped": self._dropped})
+        counters = {"seq": self._seq, "dropped": self._dropped}
+        self._disk.write(rows, self._changes(self._unsaved), counters, self._bookmarks)
         self._unsaved.clear()
+        self._bookmarks.clear()
         with suppress(UnwritableError):  # the events are safe, and must not go to memory as well
             if self._trim(self._disk, self.most_bytes):
                 self._disk.write([], {}, {"dropped": self._dropped})
@@ -187,6 +198,21 @@ class Outbox:
         with self._lock:
             return list(self._standing.values())
 
+    def bookmarks(self, source: str) -> dict[str, str]:
+        """All that this source's driver remembers."""
+        with self._lock:
+            stored: dict[str, str | None] = {}
+            with self._guard():
+                stored.update(self._disk.bookmarks(source) if self._disk else {})
+            stored |= {key: value for (name, key), value in self._bookmarks.items() if name == source}
+            return {key: value for key, value in stored.items() if value is not None}
+
+    def flush(self) -> None:
+        """Store the bookmarks that no event has taken along."""
+        with self._lock, self._guard():
+            if self._bookmarks and self._fault is None:
+                self._save([])
+
     def status(self) -> Status:
         """How it is doing."""
         with self._lock:
@@ -212,6 +238,7 @@ class Outbox:
         """Give events in memory a last chance, and let go of the file."""
         with self._lock:
             self.recover()
+            self.flush()
             if self._disk:
                 self._disk.close()
             self._disk, self._fault, self._closed = None, "closed", True

@@ -1,9 +1,9 @@
-"""The outbox's SQLite file: events that wait, and the last event of each standing alarm."""
+"""The outbox's SQLite file: events that wait, the last event of each standing alarm, and the drivers' bookmarks."""
 
 import sqlite3
 import zlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +13,10 @@ _SCHEMA = (
     state TEXT NOT NULL, payload BLOB NOT NULL, crc INTEGER NOT NULL)""",
     "CREATE TABLE standing (alarm TEXT PRIMARY KEY, payload BLOB NOT NULL) WITHOUT ROWID",
     "CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID",
+    "CREATE TABLE bookmarks (source TEXT, key TEXT, value TEXT NOT NULL, PRIMARY KEY (source, key)) WITHOUT ROWID",
     f"PRAGMA user_version = {VERSION}",
 )
+_BOOKMARK_BYTES = 200  # at least what one takes in the file
 _DAMAGE = ("malformed", "not a database", "no such table", "no such column", "unsupported file", "could not decode")
 
 
@@ -66,6 +68,7 @@ class Store:
             with _translated():
                 self._prepare()
                 self.depth = self._number("SELECT count(*) FROM events")
+                self._bookmarks = self._number("SELECT count(*) FROM bookmarks")
         except (DamagedError, UnwritableError):
             self.close()
             raise
@@ -96,8 +99,14 @@ class Store:
                 self._db.execute("BEGIN IMMEDIATE")
                 yield
 
-    def write(self, rows: Collection[Row], standing: Mapping[str, bytes | None], counters: Mapping[str, int]) -> None:
-        """All or nothing, and on the disk when it returns. `None` ends a standing alarm."""
+    def write(
+        self,
+        rows: Collection[Row],
+        standing: Mapping[str, bytes | None],
+        counters: Mapping[str, int],
+        bookmarks: Mapping[tuple[str, str], str | None] = {},
+    ) -> None:
+        """All or nothing, and on the disk when it returns. `None` ends a standing alarm, or deletes a bookmark."""
         with self._transaction(durable=True):
             added = self._db.executemany(
                 "INSERT OR IGNORE INTO events VALUES (?, ?, ?, ?, ?, ?)", ((*r, zlib.crc32(r.payload)) for r in rows)
@@ -105,7 +114,10 @@ class Store:
             self._db.executemany("DELETE FROM standing WHERE alarm = ?", ((alarm,) for alarm in standing))
             self._db.executemany("INSERT INTO standing VALUES (?, ?)", (item for item in standing.items() if item[1]))
             self._db.executemany("INSERT OR REPLACE INTO counters VALUES (?, ?)", counters.items())
-        self.depth += max(added, 0)
+            gone = self._db.executemany("DELETE FROM bookmarks WHERE source = ? AND key = ?", bookmarks).rowcount
+            kept = [(*key, value) for key, value in bookmarks.items() if value is not None]
+            self._db.executemany("INSERT INTO bookmarks VALUES (?, ?, ?)", kept)
+        self.depth, self._bookmarks = self.depth + max(added, 0), self._bookmarks + len(kept) - max(gone, 0)
 
     def delete(self, seqs: Iterable[int]) -> None:
         """Not synced: after a power cut these events are merely sent again."""
@@ -146,11 +158,16 @@ class Store:
         with _translated():
             return dict(self._db.execute("SELECT name, value FROM counters WHERE typeof(value) = 'integer'"))
 
+    def bookmarks(self, source: str) -> dict[str, str]:
+        """One source's."""
+        with _translated():
+            return dict(self._db.execute("SELECT key, value FROM bookmarks WHERE source = ?", (source,)))
+
     def size(self) -> int:
-        """Bytes in use."""
+        """Bytes in use, but for the bookmarks."""
         with _translated():
             pages = self._number("PRAGMA page_count") - self._number("PRAGMA freelist_count")
-            return pages * self._number("PRAGMA page_size")
+            return pages * self._number("PRAGMA page_size") - _BOOKMARK_BYTES * self._bookmarks
 
     def close(self) -> None:
         """Let go of the file."""
@@ -171,3 +188,13 @@ def salvage(path: Path) -> Iterator[Row]:
                             yield Row(*row)
         finally:
             db.close()
+
+
+def salvage_bookmarks(path: Path) -> dict[tuple[str, str], str | None]:
+    """Those of a damaged file that can be reached."""
+    found: dict[tuple[str, str], str | None] = {}
+    with suppress(sqlite3.Error, UnicodeError, MemoryError), closing(_connect(path)) as db:
+        db.execute("PRAGMA writable_schema = ON")
+        for source, key, value in db.execute("SELECT source, key, value FROM bookmarks"):
+            found[str(source), str(key)] = str(value)
+    return found

@@ -1,14 +1,15 @@
-"""The thread that reads one source. It touches neither the disk nor the network, so it is never late."""
+"""The thread that reads one source. It waits for neither the outbox nor the broker, so it is never late."""
 
 import logging
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import closing
 
 from tailwatch.agent.config import Source
 from tailwatch.agent.layout import Layout
-from tailwatch.drivers.base import POLL_S, Block, SourceError
+from tailwatch.drivers.base import POLL_S, Block, Channels, Notice, SourceError
 
 from .inbox import Delivery, Inbox
 
@@ -26,8 +27,8 @@ class Reader:
     frames judged by another config.
     """
 
-    def __init__(self, source: Source, inbox: Inbox) -> None:
-        self.source, self.driver, self._inbox = source, source.driver(), inbox
+    def __init__(self, source: Source, inbox: Inbox, bookmarks: Callable[[str], dict[str, str]]) -> None:
+        self.source, self.driver, self._inbox, self._bookmarks = source, source.driver(), inbox, bookmarks
         self.stop = threading.Event()
         self.thread = threading.Thread(target=self._run, name=f"reader {source.name}", daemon=True)
         self.beats = self.frames = 0
@@ -39,6 +40,8 @@ class Reader:
 
     def patience(self) -> float:
         """Seconds without a frame after which a live source counts as silent."""
+        if own := self.driver.patience():
+            return own
         if rate_hz := self.driver.declared.rate_hz:
             return max(_LEAST_SILENCE_S, _PERIODS / rate_hz)
         waits = sorted(self._waits.copy())
@@ -46,6 +49,11 @@ class Reader:
         return max(_LEAST_SILENCE_S, _PERIODS * waits[-2]) if len(waits) > 1 else _UNKNOWN_SILENCE_S
 
     def _run(self) -> None:
+        if self.driver.resumes:
+            # What an earlier reader has queued still moves the bookmarks.
+            while not self._inbox.idle() and not self.stop.wait(POLL_S):
+                self.beats += 1
+            self.driver.bookmarks = self._bookmarks(self.source.name)
         while not self.stop.is_set():
             try:
                 self._read()
@@ -62,25 +70,36 @@ class Reader:
                 self.beats, polls = self.beats + 1, polls + 1
 
     def _read(self) -> None:
-        layout = Layout.of(self.driver.describe())
-        if layout != self.layout:
+        self._follow(self.driver.known())
+        with closing(self.driver.blocks(self.stop)) as items:
+            for item in items:
+                self.beats += 1
+                if isinstance(item, Channels):
+                    self._follow(item)
+                elif isinstance(item, Notice):
+                    self._put(Delivery(item, self.source, None, False))
+                elif item is not None and len(item.values):
+                    self._deliver(item)
+                if self.stop.is_set():
+                    return
+
+    def _follow(self, channels: Channels | None) -> None:
+        if channels and (layout := Layout.of(channels)) != self.layout:
             self.layout = layout
             for warning in self.driver.warnings():
                 _log.warning("%s: %s", self.source.name, warning)
-        with closing(self.driver.blocks(self.stop)) as blocks:
-            for block in blocks:
-                self.beats += 1
-                if block is not None:
-                    self._deliver(block)
 
     def _deliver(self, block: Block) -> None:
-        assert self.layout
+        if not self.layout or block.values.shape != (len(block.times), self.layout.channels):
+            raise ValueError(f"a block of shape {block.values.shape} does not fit its times or the channels")
         interrupted = self.alarmed or self.error is not None
         now = time.monotonic()
         if self.frames:
             self._waits.append(now - self.heard)
         self.heard, self.error, self.alarmed = now, None, False
         self.frames += len(block.values)
-        item = Delivery(block, self.source, self.layout, interrupted)
-        while not self._inbox.put(item, self.driver.live) and not self.stop.is_set():
+        self._put(Delivery(block, self.source, self.layout, interrupted))
+
+    def _put(self, item: Delivery) -> None:
+        while not self._inbox.put(item, self.driver.live and not self.driver.resumes) and not self.stop.is_set():
             self.beats += 1

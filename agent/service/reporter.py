@@ -4,7 +4,7 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import msgspec
 
@@ -12,6 +12,7 @@ from tailwatch.agent.alarms.event import Event, timestamp
 from tailwatch.agent.config.options import SYSTEM
 from tailwatch.agent.detectors.base import Severity
 from tailwatch.agent.publish.outbox import Outbox
+from tailwatch.drivers.base import Bookmarks
 
 _log = logging.getLogger(__name__)
 
@@ -27,9 +28,9 @@ class Reporter:
         self._standing = {(event.source, event.cause): event for event in outbox.standing() if event.cause}
         self._pace: dict[str, tuple[float, float]] = {}  # when each alarm was last told of, and its pause
 
-    def emit(self, events: Sequence[Event]) -> None:
+    def emit(self, events: Sequence[Event], bookmarks: Mapping[str, Bookmarks] = {}) -> None:
         """Store, log and publish."""
-        for event in self.outbox.put(events):
+        for event in self.outbox.put(events, bookmarks):
             if event.cause:
                 level = logging.INFO if event.state == "cleared" or event.severity == "info" else logging.WARNING
                 _log.log(level, "%s: %s %s", event.source, event.state, event.message)
@@ -62,12 +63,14 @@ class Reporter:
                 self._pace.pop(old.id, None)
                 self.emit([old.cleared(time.time_ns(), message)])
 
-    def notice(self, source: str, cause: str, severity: Severity, message: str) -> None:
+    def notice(
+        self, source: str, cause: str, severity: Severity, message: str, bookmarks: Mapping[str, Bookmarks] = {}
+    ) -> None:
         """Tell of something that is already over, as an alarm that is raised and cleared at once."""
         event = _raised(source, cause, severity, message)
         if cause == "relearn":
             event = msgspec.structs.replace(event, kind="baseline")
-        self.emit([event, event.cleared(time.time_ns(), "(notice only)")])
+        self.emit([event, event.cleared(time.time_ns(), "(notice only)")], bookmarks)
 
     def retire(self, sources: set[str]) -> None:
         """Clear all alarms of sources other than these."""

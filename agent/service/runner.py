@@ -31,7 +31,7 @@ class Runner:
     def __init__(self, source: Source, folder: Path, backend: Backend, reporter: Reporter) -> None:
         self.source, self._reporter = source, reporter
         self._inbox = Inbox(source.options.queue_mb * 1e6)
-        self.reader = Reader(source, self._inbox)
+        self.reader = Reader(source, self._inbox, self._reporter.outbox.bookmarks)
         self.worker = Worker(source.name, self._inbox, backend, reporter, Keeper(folder, source.name, reporter))
         self._drops = self._drops_before = self._rejects_told = 0
         self._strained, self._rejects_due = time.monotonic(), 0.0
@@ -39,8 +39,8 @@ class Runner:
 
     def start(self, prepare: bool) -> None:
         """With `prepare`, the pipeline is built first if its channels are known."""
-        if prepare and (declared := self.reader.driver.declared).size:
-            self.worker.prepare(self.source, Layout.of(declared))
+        if prepare and (known := self.reader.driver.known()):
+            self.worker.prepare(self.source, Layout.of(known))
         self.worker.thread.start()
         self.reader.thread.start()
 
@@ -48,13 +48,14 @@ class Runner:
         """Apply a changed config. The device stays open unless its own keys changed."""
         old, self.source = self.source, source
         self._inbox.most_bytes = source.options.queue_mb * 1e6
-        if source.reads_like(old):
+        # Files that went by while detection failed can still be read.
+        if source.reads_like(old) and not (self.worker.error and self.reader.driver.resumes):
             self.reader.source = source
             return
-        _log.info("%s: opening it again, as its own keys changed", source.name)
+        _log.info("%s: opening it again", source.name)
         self.reader.stop.set()
         self.reader.thread.join(1.0)
-        self.reader = Reader(source, self._inbox)
+        self.reader = Reader(source, self._inbox, self._reporter.outbox.bookmarks)
         self.reader.alarmed, self._rejects_told = True, 0
         self.reader.thread.start()
 
@@ -65,7 +66,7 @@ class Runner:
 
     def waiting(self) -> int:
         """Frames of a device that have been read and not judged."""
-        return self._inbox.frames() if self.reader.driver.live else 0
+        return self._inbox.frames() if self.reader.driver.live and not self.reader.driver.resumes else 0
 
     def tend(self) -> None:
         """Raise and clear the alarms about this source."""
@@ -74,7 +75,7 @@ class Runner:
         rejects, now = self.reader.driver.rejects, time.monotonic()
         count = sum(rejects.counts.copy().values()) - rejects.counts.get("partial", 0)
         if count > self._rejects_told and now >= self._rejects_due:
-            _log.warning("%s: %d bad lines or cells so far; the last: %s", self.source.name, count, rejects.latest)
+            _log.warning("%s: %d rejects so far; the last: %s", self.source.name, count, rejects.latest)
             self._rejects_told, self._rejects_due = count, now + _REJECTS_EVERY_S
         since, frames = self._rate_from
         if now - since >= (_RATE_OVER_S if self._rate else 0.5):
@@ -87,7 +88,7 @@ class Runner:
         if not problem and reader.driver.live and time.monotonic() - reader.heard > patience:
             problem = f"silent: no frame for over {duration(patience)}; check the device and its settings"
             bad = [detail for cause, detail in reader.driver.rejects.examples.copy().items() if cause != "partial"]
-            problem += f". Bytes that did come were rejected: {bad[-1]}" if bad else ""
+            problem += f". What did come was rejected: {bad[-1]}" if bad else ""
         if problem:
             reader.alarmed = True
             self._reporter.fault(name, "down", "major", problem)
@@ -120,19 +121,19 @@ class Runner:
         """This source's part of the health message."""
         reader, worker, layout = self.reader, self.worker, self.reader.layout
         rejects, degraded = reader.driver.rejects.counts.copy(), worker.degraded
-        names = layout.names if layout and layout.names and max(degraded, default=0) < layout.channels else None
         return {
             "state": self.state(),
             "error": worker.error or reader.error,
-            "channels": layout.channels if layout else None,
+            "channels": worker.channels or (layout.channels if layout else None),
             "frames": worker.frames,
             "rate_hz": float(f"{self._rate:.4g}"),
             "rejects": sum(rejects.values()),
             "rejects_by_cause": rejects,
             "drops": self._inbox.dropped + worker.skipped,
             "gaps": worker.gaps,
+            "missed": worker.missed,
             "lag_s": round(self._inbox.lag(), 3),
             "warmup": round(worker.warmup, 3),
             "degraded": len(degraded),
-            "degraded_channels": [names[k] if names else k for k in degraded[:_DEGRADED_SHOWN]],
+            "degraded_channels": degraded[:_DEGRADED_SHOWN],
         }

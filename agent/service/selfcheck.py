@@ -10,6 +10,7 @@ from .reporter import Reporter
 
 _RECOVER_EVERY_S = 2.0
 _EVERY_S = 0.25
+_BOOKMARKS_EVERY_S = 60.0
 
 
 class SelfCheck:
@@ -17,7 +18,7 @@ class SelfCheck:
 
     def __init__(self, reporter: Reporter) -> None:
         self._reporter, self._outbox = reporter, reporter.outbox
-        self._due = self._recover_at = 0.0
+        self._due = self._recover_at = self._flush_at = 0.0
 
     def run(self, publisher: Publisher, checkpoint_errors: Iterable[str | None]) -> None:
         """Raise what is wrong, and clear what is right again."""
@@ -31,6 +32,9 @@ class SelfCheck:
         if time.monotonic() >= self._recover_at or not reporter.stands(SYSTEM, "disk"):
             self._recover_at = time.monotonic() + _RECOVER_EVERY_S
             outbox.recover()
+        if time.monotonic() >= self._flush_at:
+            self._flush_at = time.monotonic() + _BOOKMARKS_EVERY_S
+            outbox.flush()
         for loss in outbox.losses():
             reporter.notice(SYSTEM, "outbox_damaged", "major", loss)
         status = outbox.status()

@@ -39,7 +39,7 @@ _TICK_S = 0.05
 _DRAIN_S, _WORKERS_S, _DELIVER_S = 1.0, 2.5, 1.0
 
 
-def _load(path: Path) -> tuple[Config, dict[str, Plan]]:
+def _load(path: Path, runners: Mapping[str, Runner]) -> tuple[Config, dict[str, Plan]]:
     """The config, and the plans of the sources whose channels can be known. The rest report themselves."""
     config, plans = load(path), {}
     with suppress(OSError):
@@ -48,7 +48,11 @@ def _load(path: Path) -> tuple[Config, dict[str, Plan]]:
     for source in config.sources:
         try:
             with suppress(SourceError):
-                plans[source.name] = plan(source, Layout.of(source.driver().describe()))
+                driver, runner = source.driver(), runners.get(source.name)
+                if runner and runner.reader.layout and source.reads_like(runner.source):
+                    plans[source.name] = plan(source, runner.reader.layout)
+                elif channels := driver.known() if driver.live else driver.describe():
+                    plans[source.name] = plan(source, Layout.of(channels))
         except ConfigError as error:
             raise ConfigError(f"{path}: {error}") from None
     return config, plans
@@ -59,7 +63,7 @@ class Service:
 
     def __init__(self, path: Path) -> None:
         self._path, self._watcher = path, Watcher(path)
-        self._config, plans = _load(path)
+        self._config, plans = _load(path, {})
         self._started_with = self._config
         if cache := os.environ.get("CACHE_DIRECTORY"):
             for variable, folder in (("NUMBA_CACHE_DIR", "numba"), ("CUPY_CACHE_DIR", "cupy")):
@@ -138,7 +142,7 @@ class Service:
         self.reloading = False
         self._watcher.take()
         try:
-            config, _ = _load(self._path)
+            config, _ = _load(self._path, self._runners)
             if config.mqtt != self._config.mqtt:
                 security.tls_context(config.mqtt)
                 security.password(config.mqtt)

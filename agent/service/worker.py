@@ -8,10 +8,10 @@ from tailwatch.agent.config import ConfigError, Source
 from tailwatch.agent.config.plan import plan
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.pipeline import Pipeline
-from tailwatch.drivers.base import POLL_S
+from tailwatch.drivers.base import POLL_S, Block, Notice
 from tailwatch.kernels.backend import Backend
 
-from .inbox import Delivery, Inbox
+from .inbox import Inbox
 from .keeper import Keeper
 from .reporter import Reporter
 
@@ -29,16 +29,18 @@ class Worker:
         self._inbox, self._backend, self._reporter = inbox, backend, reporter
         self._pipeline: Pipeline | None = None
         self._retry_at = self._facts_due = 0.0
+        self._failed_with: tuple[Source, Layout] | None = None
         self._deadline: float | None = None
         self.thread = threading.Thread(target=self._run, name=f"worker {name}", daemon=True)
-        self.beats = self.frames = self.skipped = self.gaps = 0
+        self.beats = self.frames = self.skipped = self.gaps = self.missed = 0
         self.warmup = 0.0
-        self.degraded: list[int] = []
+        self.channels: int | None = None
+        self.degraded: list[int | str] = []
         self.error: str | None = None
 
     def prepare(self, source: Source, layout: Layout) -> None:
         """Build the pipeline before the thread starts."""
-        self._work(source, layout, None)
+        self._work(source, layout)
 
     def finish(self, seconds: float) -> None:
         """Judge what waits for at most this long, save a checkpoint, and end."""
@@ -47,30 +49,56 @@ class Worker:
     def _run(self) -> None:
         while self._deadline is None or (time.monotonic() < self._deadline and self._inbox.lag()):
             self.beats += 1
-            if delivery := self._inbox.take(POLL_S):
-                self._work(delivery.source, delivery.layout, delivery)
-            elif self._pipeline and not self.error:
-                self._work(self._pipeline.plan.source, self._pipeline.plan.layout, None)
+            delivery, pipeline = self._inbox.take(POLL_S), self._pipeline
+            if delivery and isinstance(delivery.content, Notice):
+                self._announce(delivery.content)
+            elif delivery and delivery.layout and isinstance(delivery.content, Block):
+                self._work(delivery.source, delivery.layout, delivery.content, delivery.interrupted)
+            elif pipeline and not self.error:
+                self._work(pipeline.plan.source, pipeline.plan.raw)
         self.keeper.close(self._pipeline)
 
-    def _work(self, source: Source, layout: Layout, delivery: Delivery | None) -> None:
-        name, frames = self._name, len(delivery.block.values) if delivery else 0
-        if time.monotonic() < self._retry_at:
+    def _announce(self, notice: Notice) -> None:
+        # While detection fails, frames go unjudged, so the driver must not move on for good.
+        bookmarks = {self._name: notice.bookmarks} if notice.bookmarks and not self.error else {}
+        if notice.text:
+            self._reporter.notice(self._name, notice.cause or "driver", "major", notice.text[:2000], bookmarks)
+        else:
+            self._reporter.emit([], bookmarks)
+
+    def _judge(self, pipeline: Pipeline, block: Block) -> None:
+        held = []  # to be stored in one step with the bookmarks, so that a crash neither repeats nor loses them
+        for judgement in pipeline.judge(block):
+            if block.bookmarks:
+                held += judgement.events
+            else:
+                self._reporter.emit(judgement.events)
+            self.beats += 1
+        if block.bookmarks:
+            self._reporter.emit(held, {self._name: block.bookmarks})
+
+    def _gather_facts(self, pipeline: Pipeline) -> None:
+        layout, degraded = pipeline.plan.layout, pipeline.degraded().tolist()
+        self.warmup, self.channels = pipeline.warmup(), layout.channels
+        self.gaps, self.missed = pipeline.intake.gaps, pipeline.intake.missed
+        self.degraded = [layout.names[k] if layout.names else layout.number(k) for k in degraded]
+
+    def _work(self, source: Source, layout: Layout, block: Block | None = None, interrupted: bool = False) -> None:
+        name, frames = self._name, len(block.values) if block else 0
+        if time.monotonic() < self._retry_at and (source, layout) == self._failed_with:
             self.skipped += frames
             return
         try:
             pipeline = self._fitted(source, layout)
-            if delivery:
-                if delivery.interrupted:
+            if block:
+                if interrupted or self.error:
                     pipeline.interrupt()
-                for judgement in pipeline.judge(delivery.block):
-                    self._reporter.emit(judgement.events)
-                    self.beats += 1
+                self._judge(pipeline, block)
                 self.frames, self.error = self.frames + frames, None
                 self._reporter.fine(name, "failed", "detection runs again")
             if time.monotonic() >= self._facts_due:
                 self._facts_due = time.monotonic() + _FACTS_EVERY_S
-                self.warmup, self.degraded, self.gaps = pipeline.warmup(), pipeline.degraded().tolist(), pipeline.gaps
+                self._gather_facts(pipeline)
                 self.keeper.tend(pipeline)
         except Exception as error:  # a fault in one detector must not take the other sources down
             self.error = str(error)
@@ -79,13 +107,14 @@ class Worker:
                 self.error = f"{error!r}; it starts again, and please report this with the log"
                 self._pipeline = None
                 self.keeper.distrust()
+            self._failed_with = source, layout
             self._retry_at, self.skipped = time.monotonic() + _RETRY_S, self.skipped + frames
             self._reporter.fault(name, "failed", "critical", f"nothing is being detected: {self.error}")
 
     def _fitted(self, source: Source, layout: Layout) -> Pipeline:
         """The pipeline for this config and these channels."""
         old = self._pipeline
-        if old and old.plan.source is source and (old.plan.layout is layout or old.plan.layout == layout):
+        if old and old.plan.source is source and (old.plan.raw is layout or old.plan.raw == layout):
             return old
         new = Pipeline(plan(source, layout), self._backend)
         if old:
@@ -96,6 +125,8 @@ class Worker:
             events = new.adopt(standing, time.time_ns())
             new.interrupt()
         self._pipeline = new
+        for warning in new.plan.warnings():
+            _log.warning("%s: %s", source.name, warning)
         self._reporter.emit(events)
         if lost:
             self._reporter.notice(source.name, "relearn", "warning", lost)

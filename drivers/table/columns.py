@@ -75,6 +75,8 @@ def _time_kind(dialect: Dialect, column: int) -> str | None:
     if not values or not (named or epoch):
         return None
     steps = _steps(dialect, column)
+    if dialect.toa5 is not None:
+        return None
     if len(name) > 2:
         return "number"
     # "T" may as well be a temperature.
@@ -100,6 +102,8 @@ def _time_columns(dialect: Dialect, options: TableOptions) -> tuple[list[int], s
 def _is_index(dialect: Dialect, column: int) -> bool:
     if dialect.header is None or dialect.header[column].lower() not in _INDEX_NAMES or column > 1:
         return False
+    if dialect.toa5 is not None:  # RECORD starts again after a reset
+        return True
     steps = _steps(dialect, column)
     return bool(((steps > 0) & (steps == np.rint(steps))).all())
 

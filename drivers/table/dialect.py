@@ -8,13 +8,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .. import numbers
-from ..base import SourceError
+from ..base import SetupError, SourceError
 from . import times
 from .options import TableOptions
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _CELLS_TO_JUDGE = 24  # of each line
 _THREE_DIGITS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class NoRowsError(SourceError):
+    """A logger may have written only the header so far."""
 
 
 class Dialect(NamedTuple):
@@ -27,6 +31,8 @@ class Dialect(NamedTuple):
     header: list[str] | None
     units: list[str] | None
     rows: list[list[str]]
+    toa5: str | None = None
+    """The station and table, if it is a Campbell Scientific file."""
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -76,7 +82,7 @@ def _decimal(rows: Sequence[list[str]], delimiter: str) -> str:
         return "." if votes[True, False] >= votes[False, True] else ","
     doubtful = [cell for cell in cells if _THREE_DIGITS.fullmatch(cell) and "," in cell]
     if doubtful and delimiter != ";":
-        raise SourceError(f'{doubtful[0]} could have a decimal comma or a thousands comma; set decimal to "," or "."')
+        raise SetupError(f'{doubtful[0]} could have a decimal comma or a thousands comma; set decimal to "," or "."')
     return "," if doubtful else "."
 
 
@@ -95,6 +101,18 @@ def _is_header(cells: list[str], below: Sequence[list[str]]) -> bool:
 
 def sniff(lines: Sequence[str], options: TableOptions) -> Dialect:
     """Raises `SourceError` if the lines hold no table, or can be read in two ways."""
+    filled = [index for index, line in enumerate(lines[:20]) if line.strip()]
+    if not filled or not (mark := re.match(r'"?TOA5"?([,;\t])', lines[filled[0]])):
+        return _sniff(lines, options)
+    if len(filled) < 5:
+        raise NoRowsError("it has no records yet")
+    # Of the four rows above the records, the names and the units count.
+    found = _sniff(["" if k in (filled[0], filled[3]) else line for k, line in enumerate(lines)], options)
+    about = split(lines[filled[0]], mark[1])
+    return found._replace(first=filled[3] + 1, toa5=" ".join([*about[1:2], *about[7:8]]))
+
+
+def _sniff(lines: Sequence[str], options: TableOptions) -> Dialect:
     if any("\0" in line for line in lines[:5]):
         raise SourceError("this is not a text file; save it as CSV or .npy")
     filled = [(index, line) for index, line in enumerate(lines) if line.strip(' \t,;|"\x1a')]
@@ -106,7 +124,7 @@ def sniff(lines: Sequence[str], options: TableOptions) -> Dialect:
     counts = [_count_data(cells) * (not lines[index].startswith("#")) for index, cells in rows]
     widths = Counter(len(cells) for (_, cells), count in zip(rows, counts, strict=True) if count)
     if not widths:
-        raise SourceError("no rows of numbers were found at its start; check the file, or set delimiter")
+        raise NoRowsError("no rows of numbers were found at its start; check the file, or set delimiter")
     width = max(widths, key=lambda size: (widths[size], size))
     if width > 1 and not any(cells[-1].strip() for _, cells in rows if len(cells) == width):
         width -= 1  # every line ends in a delimiter
@@ -131,7 +149,7 @@ def sniff(lines: Sequence[str], options: TableOptions) -> Dialect:
         if len(before[-1]) == width - 1 > 1 or (width == 2 and '"' in lines[first]):
             header = ["", *before[-1]]  # R leaves out the name of the row numbers
         elif width == 2 and not options.delimiter and all(re.fullmatch(r"-?\d+,\d+", ",".join(row)) for row in data):
-            raise SourceError(
+            raise SetupError(
                 f'"{lines[first]}" could be two columns or one with a decimal comma; '
                 'set delimiter to "," for two, or decimal to "," for one'
             )

@@ -1,9 +1,9 @@
 """Streams the rows of a table as frames."""
 
+import io
 import math
 import os
-from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import numbers
-from ..base import BLOCK_VALUES, Rejects, SourceError
+from ..base import BLOCK_VALUES, Rejects, SetupError, SourceError
 from ..text import encoding_notes, open_text
 from . import columns, dialect, times
 from .options import TableOptions
@@ -19,46 +19,59 @@ from .options import TableOptions
 MAX_LINE = 1 << 24
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 1 << 19
 _MOST_ROWS = 8192  # in a block
+_TOA5_MISSING = (-7999.0, -2147483648.0, np.inf, -np.inf)
 
 
 class TableReader:
-    """A row of the wrong width is skipped, and a cell that is no number is missing. Both are counted."""
+    """A row of the wrong width is skipped, and a cell that is no number is missing. Both are counted.
 
-    def __init__(self, path: Path, options: TableOptions, declared: Sequence[str] | None, rejects: Rejects) -> None:
-        self._path, self._rejects, self.progress = path, rejects, 0.0
+    Unless the file is `final`, a last line without a line end is left for later.
+    """
+
+    def __init__(
+        self, path: Path, options: TableOptions, declared: Sequence[str] | None, rejects: Rejects, final: bool = True
+    ) -> None:
+        self._path, self._rejects, self._final = path, rejects, final
+        self.progress, self.unfinished, self.well_sampled = 0.0, False, False
+        self.first_time: int | None = None
         try:
             self._dialect = dialect.sniff(self._sample(), options)
             self._columns = columns.choose(self._dialect, options, declared)
             self._format = self._time_format(options)
         except SourceError as error:
-            raise SourceError(f"{path}: {error}") from None
-        self.size, self.timed = len(self._columns.readings), bool(self._columns.time)
+            raise type(error)(f"{path}: {error}") from None
+        self.size, self.timed, self.toa5 = len(self._columns.readings), bool(self._columns.time), self._dialect.toa5
         self.names, self.distances = self._columns.names, self._columns.distances
         self.notes = self._columns.notes + (encoding_notes(path) if not "".join(self.names or ()).isascii() else [])
-        self._last_time = self._midnights = 0
+        self._last_time, self._midnights = self.first_time or 0, 0
+        self._cursor = 0, 0, 0  # where the last block began: the offset, the lines before it, and the filled ones
 
-    def _lines(self) -> Generator[str, None, None]:
-        size = max(self._path.stat().st_size, 1)
-        with open_text(self._path) as file:
-            count = 0
-            while line := file.readline(MAX_LINE):
-                if len(line) == MAX_LINE:
-                    raise SourceError(f"line {count + 1} is over {MAX_LINE:,} characters; write one frame a line")
-                if count % 64 == 0:
-                    self.progress = os.lseek(file.fileno(), 0, os.SEEK_CUR) / size
-                count += 1
-                yield line.rstrip("\n")
+    def _lines(self, file: io.TextIOWrapper) -> Iterator[str]:
+        while line := file.readline(MAX_LINE):
+            if len(line) == MAX_LINE:
+                raise SourceError(f"a line is over {MAX_LINE:,} characters; write one frame a line")
+            if not self._final and line[-1] != "\n":
+                self.unfinished = True
+                return
+            yield line.rstrip("\n")
 
     def _sample(self) -> list[str]:
         sample: list[str] = []
         size = 0
-        with closing(self._lines()) as lines:
-            for line in islice(lines, _SAMPLE_LINES):
+        with open_text(self._path) as file:
+            for line in self._lines(file):
                 sample.append(line)
                 size += len(line)
-                if size > _SAMPLE_CHARACTERS and len(sample) >= 8:
+                if len(sample) == _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and len(sample) >= 8):
+                    self.well_sampled = True
                     break
         return sample
+
+    def opening(self) -> list[str]:
+        """Its lines up to the first row, as they are now."""
+        with open_text(self._path) as file:
+            lines = self._lines(file)
+            return [*filter(None, islice(lines, self._dialect.first)), next(filter(None, lines), "")]
 
     def _time_cell(self, cells: Sequence[str]) -> str:
         return " ".join(cells[column].strip() for column in self._columns.time)
@@ -69,12 +82,12 @@ class TableReader:
         if not self._columns.time:
             return found
         if not found.unit:
-            with closing(self._lines()) as lines:
-                rows = (dialect.split(line, shape.delimiter) for line in islice(lines, shape.first, None))
+            with open_text(self._path) as file:
+                rows = (dialect.split(line, shape.delimiter) for line in islice(self._lines(file), shape.first, None))
                 cells = (self._time_cell(row) for row in rows if len(row) >= shape.width)
                 order = options.date_order or times.date_order(cells)
             if order is None:
-                raise SourceError(
+                raise SetupError(
                     f"in dates such as {self._time_cell(shape.rows[0])!r} either the day or the month may "
                     'come first; set date_order to "dmy" or "mdy"'
                 )
@@ -83,28 +96,44 @@ class TableReader:
         steps = np.diff(parsed)
         if (steps < 0).sum() > max(1, 4 * (steps > 0).sum()):
             raise SourceError('its rows run from newest to oldest; sort them by time, or set time_column to "none"')
-        self._first_time = parsed[0] if parsed else 0
+        self.first_time = parsed[0] if parsed else 0
         return found
 
-    def read(self) -> Iterator[tuple[NDArray[np.float64], NDArray[np.int64] | None]]:
-        """The frames in the order of the file, with their times if it has any."""
+    def read(
+        self, done: int = 0, final: bool = True
+    ) -> Iterator[tuple[NDArray[np.float64], NDArray[np.int64] | None, int]]:
+        """The frames after `done` lines that are not empty, with any times, and the count of such lines so far."""
+        self._final, self.unfinished = final, False
+        rows = min(max(BLOCK_VALUES // self._dialect.width, 1), _MOST_ROWS)
+        if not done or done < self._cursor[2]:
+            self._cursor, self._last_time, self._midnights = (0, 0, 0), self.first_time or 0, 0
+        offset, number, filled = self._cursor
+        with open_text(self._path) as file:
+            size = max(os.fstat(file.fileno()).st_size, 1)
+            file.seek(offset)
+            while part := list(islice(self._lines(file), rows)):
+                self._cursor = offset, number, filled
+                counts = filled + np.cumsum(list(map(bool, part)))
+                old = max(self._dialect.first - number, int(np.searchsorted(counts, done, side="right")))
+                self.progress = os.lseek(file.fileno(), 0, os.SEEK_CUR) / size
+                if part[old:]:
+                    yield *self._frames(part[old:], number + old + 1), int(counts[-1])
+                if len(part) < rows:
+                    break
+                offset, number, filled = file.tell(), number + rows, int(counts[-1])
+
+    def _frames(self, lines: Sequence[str], number: int) -> tuple[NDArray[np.float64], NDArray[np.int64] | None]:
         shape, chosen = self._dialect, self._columns
         subset = None if chosen.readings == list(range(shape.width)) else chosen.readings
-        rows = min(max(BLOCK_VALUES // shape.width, 1), _MOST_ROWS)
-        if self.timed:
-            self._last_time, self._midnights = self._first_time, 0
-        with closing(self._lines()) as lines:
-            body, number = islice(lines, shape.first, None), shape.first + 1
-            while part := list(islice(body, rows)):
-                plain = shape.decimal == "." and all(line.strip() and '"' not in line for line in part)
-                plain &= not (chosen.time == [0] and any(line[:1].isalpha() for line in part))  # such as a total
-                values = numbers.parse_plain(part, shape.delimiter, shape.width, subset) if plain else None
-                kept: Sequence[int] = range(len(part))
-                if values is None:
-                    values, kept = self._closely(part, number)
-                if len(values):
-                    yield values, self._times(part, kept, number) if self.timed else None
-                number += len(part)
+        plain = shape.decimal == "." and all(line.strip() and '"' not in line for line in lines)
+        plain &= not (chosen.time == [0] and any(line[:1].isalpha() for line in lines))  # such as a total
+        values = numbers.parse_plain(lines, shape.delimiter, shape.width, subset) if plain else None
+        kept: Sequence[int] = range(len(lines))
+        if values is None:
+            values, kept = self._closely(lines, number)
+        if self.toa5 is not None:
+            values[np.isin(values, _TOA5_MISSING)] = np.nan
+        return values, self._times(lines, kept, number) if self.timed and kept else None
 
     def _closely(self, lines: Sequence[str], number: int) -> tuple[NDArray[np.float64], list[int]]:
         """The frames of these lines, the first of which has this number, and which lines gave one."""
@@ -113,7 +142,7 @@ class TableReader:
             found = dialect.split(line, shape.delimiter)
             if not any(cell.strip(" \t\x1a") for cell in found) or line.startswith("# "):
                 continue
-            where = f"line {number + index}"
+            where = f"{self._path}: line {number + index}"
             if (cells := dialect.fit(found, shape.width)) is None:
                 self._rejects.add("field_count", f"{where} has {len(found)} cells, not {shape.width}, and was skipped")
                 continue
@@ -153,7 +182,8 @@ class TableReader:
         out = np.empty(len(cells), dtype=np.int64)
         for row, cell in enumerate(cells):
             if (time := self._format.parse(cell)) is None:
-                detail = f"line {number + kept[row]}: {cell[:40]!r} is not a time, so the row before gave it"
+                where = f"{self._path}: line {number + kept[row]}"
+                detail = f"{where}: {cell[:40]!r} is not a time, so the row before gave it"
                 self._rejects.add("bad_time", detail)
             else:
                 if not self._format.unit and 0 <= time < times.DAY:  # a clock without a date wraps at midnight

@@ -4,7 +4,8 @@ import numpy as np
 
 from benchmarks.measure import pipeline
 from tailwatch.agent.layout import Layout
-from tailwatch.drivers.base import Block, regular_times
+from tailwatch.drivers.base import Block
+from tailwatch.drivers.timing import regular_times
 from tailwatch.kernels.backend import select
 
 CABLE = Layout(200, spacing_m=2.0, start_m=100.0, rate_hz=10)

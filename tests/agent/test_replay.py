@@ -3,7 +3,9 @@ import json
 import numpy as np
 import pytest
 
+from tailwatch.agent.cli import progress
 from tailwatch.agent.cli.main import main
+from tests.support.recordings import table
 
 
 @pytest.fixture
@@ -66,6 +68,30 @@ def test_a_config_gives_the_detectors_and_zones_of_its_live_source(replay, tmp_p
     event = replay("tank.csv --json --config site.toml")[0][0]
     assert (event["source"], event["zone"], event["channels"]) == ("well", "outlet", [0, 0])
     assert replay("tank.csv --json --config site.toml --detector spot")[0][-1]["detectors"] == ["spot"]
+
+
+def test_a_distance_range_on_real_traces(replay, data):
+    folder = data / "dts/sensornet_oryx"
+    assert "7 frames x 2,068 channels" in replay(f"{folder} --detector limits --set high=900")[1]
+    events, err = replay(f"{folder} --json --detector limits --set high=-100 --from-m 0 --to-m 100")
+    assert "7 frames x 98 channels" in err and "inside the instrument" not in err
+    (near, far), time = events[0]["position_m"], events[0]["time"]
+    assert 0 <= near < 1.02 and 98.9 < far <= 100 and time == "2018-01-07T20:21:19.000Z"
+
+
+def test_a_column_that_a_logger_adds_keeps_what_the_others_have_learnt(replay, tmp_path):
+    (tmp_path / "a.csv").write_text(table(range(30), np.arange(30) % 2))
+    (tmp_path / "b.csv").write_text(table(range(30, 32), ["7,0", "7,99"], "time,new,level\n"))
+    events, err = replay("b.csv a.csv --json --detector sigma")
+    assert [(event["names"], event["frames"]) for event in events] == [(["level"], [31, 31])]
+    assert "change at frame 30" in err
+
+
+def test_a_long_replay_shows_progress(replay, monkeypatch):
+    monkeypatch.setattr(progress, "_AFTER_S", 0)
+    monkeypatch.setitem(progress._EVERY_S, False, 0)
+    np.save("wide.npy", np.zeros((4, 131_072)))
+    assert " 50%  2 frames" in replay("wide.npy --detector limits --set high=1")[1]
 
 
 def test_says_when_nothing_was_judged(replay):

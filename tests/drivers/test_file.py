@@ -6,8 +6,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from tailwatch.drivers import Channels, SourceError
-from tailwatch.drivers.file import FileDriver, FileOptions
+from tailwatch.drivers import Block, Channels, SourceError
+from tailwatch.drivers.files.playlist import FileDriver, FileOptions
 
 CLEAN = "time,temp °C,flow\n2026-03-14 10:00:00,20.5,1200.25\n2026-03-14 10:00:01,21.5,\n2026-03-14 10:00:02,-3.25,7\n"
 VALUES = [[20.5, 1200.25], [21.5, np.nan], [-3.25, 7]]
@@ -44,8 +44,12 @@ def open_file(path, declared=None, **options):
     return FileDriver(FileOptions(path=path, **options), declared or Channels())
 
 
+def blocks(driver):
+    return (item for item in driver.playlist.read(0) if isinstance(item, Block))
+
+
 def read(driver):
-    values, times, _ = zip(*driver.read(0), strict=True)
+    values, times = zip(*(block[:2] for block in blocks(driver)), strict=True)
     return np.concatenate(values), np.concatenate(times) / 1e9
 
 
@@ -130,7 +134,7 @@ def test_a_longer_file_takes_no_more_memory(saved):
     for rows in (20_000, 200_000):
         driver = saved("1.5,2.5,3.5\n" * rows)
         tracemalloc.start()
-        assert sum(len(block.values) for block in driver.read(0)) == rows
+        assert sum(len(block.values) for block in blocks(driver)) == rows
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
@@ -138,5 +142,35 @@ def test_a_longer_file_takes_no_more_memory(saved):
 
 def test_a_paced_file_gives_no_frame_before_its_time(saved):
     began, driver = time.monotonic(), saved("1\n" * 6, declared=Channels(rate_hz=10), speed=2)
-    assert sum(len(block.values) for block in driver.blocks(threading.Event()) if block) == 6
+    assert sum(len(block.values) for block in driver.blocks(threading.Event()) if isinstance(block, Block)) == 6
     assert time.monotonic() - began >= 0.25
+
+
+TOA5 = """\
+"TOA5","Site1","CR1000","1234","CR1000.Std.32","CPU:site.CR1","4321","Min1"
+"TIMESTAMP","RECORD","BattV","T_Avg(1)"
+"TS","RN","Volts","degC"
+"","","Smp","Avg"
+"2023-11-14 22:13:00",41,12.9,4.25
+"2023-11-14 22:14:00.5",42,-7999,"NAN"
+"2023-11-14 24:00:00",0,"INF",-2147483648
+"""
+
+
+@pytest.mark.parametrize("text", [TOA5, TOA5.replace("\n", "\r\n"), TOA5.replace('"', "").replace(",", ";")])
+def test_toa5(saved, text):
+    values, times = read(driver := saved(text))
+    np.testing.assert_array_equal(values, [[12.9, 4.25], [np.nan] * 2, [np.nan] * 2])
+    assert times.tolist() == [1_699_999_980, 1_700_000_040.5, 1_700_006_400]
+    assert (driver.describe().names, driver.rejects.counts) == (("BattV", "T_Avg(1)"), {})
+
+
+def test_toa5_with_as_many_columns_as_its_first_row_has_cells(saved):
+    rows = [["TIMESTAMP", "RECORD", *"abcdef"], ["TS", "RN", *"VVVVVV"], ["", "", *["Smp"] * 6]]
+    rows.append(["2023-11-14 22:13:00", *"1234567"])
+    driver = saved("\n".join([TOA5.splitlines()[0], *map(",".join, rows)]))
+    assert (driver.describe().names, read(driver)[0].tolist()) == (tuple("abcdef"), [[2, 3, 4, 5, 6, 7]])
+
+
+def test_local_times_can_be_moved_to_utc(saved):
+    assert read(saved(CLEAN, utc_offset_h=5.5))[1][0] == START - 19_800

@@ -5,19 +5,11 @@ import pytest
 import serial
 
 from tailwatch.drivers import Channels, SourceError
-from tailwatch.drivers.serial_port import SerialDriver, SerialOptions
-from tests.support.device import Device
+from tailwatch.drivers.streams import SerialDriver, SerialOptions
 
 
 def driver(path):
     return SerialDriver(SerialOptions(port=str(path)), Channels(2, rate_hz=10))
-
-
-@pytest.fixture
-def device(tmp_path, cleanup):
-    device = Device(tmp_path / "port").plug()
-    cleanup.callback(device.unplug)
-    return device
 
 
 def test_reads_what_waits_as_one_block_and_counts_a_line_cut_by_unplugging(device):

@@ -38,6 +38,9 @@ class Device:
     def write_once(self, data):
         return os.write(self._ends[0], data)
 
+    def masters(self):
+        return self._ends[:1]
+
     def send(self, frames):
         self.write(lines(frames))
 

@@ -1,0 +1,13 @@
+"""Help for a word that is not known."""
+
+import difflib
+from collections.abc import Collection
+
+
+def suggest(word: str, known: Collection[str]) -> str:
+    """The nearest of `known`, or else all of them."""
+    spelt = {name.casefold(): name for name in known}
+    near = difflib.get_close_matches(word.casefold(), spelt, n=1, cutoff=0.7)
+    near = near or [name for name in spelt if len(word) > 2 < len(name) and (name in word or word in name)]
+    near = near or difflib.get_close_matches(word.casefold(), spelt, n=1)
+    return f"did you mean {spelt[near[0]]!r}?" if near else f"use one of {', '.join(sorted(known)[:40])}"

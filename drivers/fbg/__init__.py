@@ -1,0 +1,1 @@
+"""Interrogators of fibre Bragg gratings. Their readings are wavelengths in nanometres."""

@@ -1,0 +1,104 @@
+"""TCP connections to a device, and UDP datagrams from one."""
+
+import socket
+from contextlib import suppress
+from typing import Annotated
+
+from msgspec import Meta
+
+from ..base import POLL_S, Rejects, SourceError
+from .link import READ_BYTES, Link
+
+_CONNECT_S = _WRITE_S = 2.0
+_UDP_BUFFER_BYTES = 1 << 22
+KEEPALIVE_IDLE_S, KEEPALIVE_EVERY_S, KEEPALIVE_TRIES = 5, 2, 3
+"""So that a connection to a device that lost power ends, and is made again."""
+
+Address = Annotated[
+    str,
+    Meta(pattern=r"^([\w.-]{1,253}|[\da-fA-F]*:[\da-fA-F]*:[\w:.%]*)$", extra={"expected": "a bare name or address"}),
+]
+Host = Annotated[Address, Meta(description="The device's name or address.")]
+Port = Annotated[int, Meta(ge=1, le=65_535, description="Its port.")]
+
+
+def _reason(error: Exception) -> str:
+    return str(getattr(error, "strerror", None) or error).lower()
+
+
+class TcpLink(Link):
+    """A connection that this side makes."""
+
+    def __init__(self, host: str, port: int) -> None:
+        self.name = f"{host}:{port}"
+        try:
+            self._socket = socket.create_connection((host, port), _CONNECT_S)
+        except (OSError, UnicodeError) as error:
+            raise SourceError(
+                f"{self.name} cannot be reached ({_reason(error)}); check host, port, and the device's power and cable"
+            ) from error
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in (
+            (socket.TCP_NODELAY, 1),
+            (socket.TCP_KEEPIDLE, KEEPALIVE_IDLE_S),
+            (socket.TCP_KEEPINTVL, KEEPALIVE_EVERY_S),
+            (socket.TCP_KEEPCNT, KEEPALIVE_TRIES),
+            (socket.TCP_USER_TIMEOUT, 1000 * (KEEPALIVE_IDLE_S + KEEPALIVE_EVERY_S * KEEPALIVE_TRIES)),
+        ):
+            self._socket.setsockopt(socket.IPPROTO_TCP, option, value)
+
+    def _lost(self, why: str) -> SourceError:
+        return SourceError(f"{self.name} was disconnected ({why}); check the device's power and cable")
+
+    def read(self, seconds: float = POLL_S) -> bytes:
+        self._socket.settimeout(seconds)
+        try:
+            data = self._socket.recv(READ_BYTES)
+        except OSError as error:
+            # The kernel's own timeout has a number, and means that the peer is gone.
+            if isinstance(error, BlockingIOError) or (isinstance(error, TimeoutError) and error.errno is None):
+                return b""
+            raise self._lost(_reason(error)) from error
+        if not data:
+            raise self._lost("it hung up")
+        return data
+
+    def write(self, data: bytes) -> None:
+        self._socket.settimeout(_WRITE_S)
+        try:
+            self._socket.sendall(data)
+        except OSError as error:
+            raise self._lost(_reason(error)) from error
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+class UdpLink(Link):
+    """Each read is one datagram. With `sender`, those of others are counted and dropped."""
+
+    def __init__(self, host: str, port: int, sender: str | None, rejects: Rejects) -> None:
+        self.name, self._rejects = f"UDP port {port} on {host}", rejects
+        self._socket = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            self._senders = {found[4][0] for found in socket.getaddrinfo(sender, None)} if sender else None
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _UDP_BUFFER_BYTES)
+            self._socket.bind((host, port))
+        except (OSError, UnicodeError) as error:
+            self.close()
+            raise SourceError(
+                f"{self.name} cannot be opened ({_reason(error)}); check that host is an address of this machine, "
+                "that nothing else has the port, and the name of any sender"
+            ) from error
+
+    def read(self, seconds: float = POLL_S) -> bytes:
+        self._socket.settimeout(seconds)
+        with suppress(BlockingIOError, TimeoutError):
+            data, (origin, *_) = self._socket.recvfrom(READ_BYTES)
+            if self._senders is None or origin.removeprefix("::ffff:") in self._senders:
+                return data
+            self._rejects.add("stranger", f"a datagram came from {origin}, which is not the sender")
+        return b""
+
+    def close(self) -> None:
+        self._socket.close()

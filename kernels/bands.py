@@ -1,0 +1,41 @@
+"""The energy of each channel in bands of frequency."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .arrays import Array, Namespace, clean
+
+_TILE_VALUES = 1 << 17
+
+
+def band_bins(length: int, rate_hz: float, low_hz: float, high_hz: float) -> slice:
+    """The bins of a window's spectrum from `low_hz` up to, but without, `high_hz`. Bin 0 is never among them."""
+    first, stop = (int(np.ceil(edge * length / rate_hz - 1e-6)) for edge in (low_hz, high_hz))
+    return slice(max(first, 1), min(stop, (length + 1) // 2))
+
+
+def band_energy(xp: Namespace, window: Array, bins: Sequence[slice]) -> Array:
+    """Frames x channels to bands x channels: the mean square in each band, and NaN if a reading is missing.
+
+    The taper is half a sine wave. The squares of two that overlap by half add up to 1, so every sample
+    counts the same, wherever it falls.
+    """
+    length, channels = window.shape
+    taper = xp.sin(xp.pi * (xp.arange(length) + 0.5) / length).astype(xp.float32)[:, None]
+    energy, width = xp.empty((len(bins), channels)), max(_TILE_VALUES // length, 1)
+    for start in range(0, channels, width):
+        tile, scale = window[:, start : start + width], 1.0
+        if tile.dtype.kind in "iu" and tile.dtype.itemsize <= 2:
+            tile = tile.astype(xp.float32)
+            tile -= tile.mean(axis=0)
+        else:  # float32 would hold neither every offset nor every unit
+            tile = clean(xp, tile.astype(xp.float64))
+            tile = tile - tile.mean(axis=0)
+            scale = xp.maximum(xp.abs(tile).max(axis=0), 1e-150)
+            tile = (tile / scale).astype(xp.float32)
+        spectrum = xp.fft.rfft(tile * taper, axis=0)
+        for band, part in enumerate(spectrum[own] for own in bins):
+            power = (part.real**2 + part.imag**2).sum(axis=0, dtype=xp.float64)
+            energy[band, start : start + width] = power * (2 * scale / length) ** 2
+    return energy

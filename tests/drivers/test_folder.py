@@ -1,0 +1,215 @@
+import os
+import threading
+import time
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from tailwatch.drivers import Block, Channels, Notice, SourceError
+from tailwatch.drivers.files import folder, ledger, listing
+from tailwatch.drivers.files.folder import FolderDriver, FolderOptions
+from tests.support.recordings import das_patch, ddf, silixa, table
+
+
+class Follower:
+    """Runs the driver as the service does: what it yields is kept, and a restart gets only the bookmarks."""
+
+    def __init__(self, path):
+        self.path, self.stored, self.rows, self.news, self.options = path, {}, [], [], {}
+
+    def restart(self, **options):
+        self.options |= options
+        self.driver = FolderDriver(FolderOptions(path=self.path, settle_s=0.02, **self.options), Channels())
+        self.driver.bookmarks = dict(self.stored)
+        self._items = self.driver.blocks(threading.Event())
+        return self
+
+    def run(self, until):
+        deadline = time.monotonic() + 30
+        while not until():
+            assert time.monotonic() < deadline, (self.rows[-20:], self.news)
+            if isinstance(item := next(self._items), Block):
+                self.rows += item.values[:, 0].tolist()
+            elif isinstance(item, Notice) and item.text:
+                self.news.append(item.text)
+            changes = getattr(item, "bookmarks", None) or {}
+            self.stored = {key: value for key, value in (self.stored | changes).items() if value is not None}
+
+    def rest(self, seconds=0.12):
+        end = time.monotonic() + seconds
+        self.run(lambda: time.monotonic() > end)
+
+    def expect(self, rows):
+        self.run(lambda: len(self.rows) >= len(rows))
+        self.rest()
+        assert self.rows == list(rows)
+
+    def append(self, name, data):
+        with (self.path / name).open("ab") as file:
+            file.write(data.encode() if isinstance(data, str) else data)
+
+
+@pytest.fixture
+def follower(tmp_path, monkeypatch):
+    monkeypatch.setattr(folder, "_NOTICE_EVERY_S", 0)
+    return Follower(tmp_path).restart()
+
+
+def rows(first, stop, header=""):
+    return table(range(first, stop), range(first, stop), header)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_table_that_grows_by_any_bytes_through_restarts(follower, encoding):
+    data = rows(0, 9000, "Pump °1\ntime,level\n").replace("\n", "\r\n").encode(encoding)
+    cuts = [0, 7, 40, *sorted(np.random.default_rng(0).integers(100, len(data), 12)), len(data)]
+    for turn, (start, stop) in enumerate(pairwise(cuts)):
+        follower.append("log.csv", data[start:stop])
+        follower.rest(0.07)
+        if turn % 4 == 3:
+            follower.restart()
+    follower.expect(range(9000))
+    assert not follower.news and not follower.driver.rejects.counts
+
+
+def test_a_restart_between_two_blocks_of_one_file(follower):
+    follower.append("log.csv", rows(0, 20_000, "time,level\n"))
+    follower.run(lambda: follower.rows)
+    assert len(follower.rows) < 20_000
+    follower.restart().expect(range(20_000))
+
+
+def test_a_last_line_without_an_end_waits_for_the_next_file(follower):
+    follower.append("a.csv", rows(0, 3, "time,level\n"))
+    follower.expect(range(3))
+    follower.append("a.csv", table([3], [3], "").strip())
+    follower.rest(0.5)
+    assert len(follower.rows) == 3
+    follower.append("b.csv", rows(4, 6, "time,level\n"))
+    follower.expect(range(6))
+
+
+def test_a_file_copied_in_without_a_last_line_end_is_read_whole(follower):
+    follower.append("a.csv", rows(0, 3, "time,level\n").strip())
+    follower.expect(range(3))
+
+
+@pytest.mark.parametrize("dated", [True, False])
+def test_rotation_repeats_nothing(follower, dated):
+    def text(first, stop, header="time,level\n"):
+        return rows(first, stop, header) if dated else "".join(f"{k}\n" for k in range(first, stop))
+
+    follower.append("log.dat", text(0, 5))
+    follower.expect(range(5))
+    follower.append("log.dat", text(5, 7, ""))
+    (follower.path / "log.dat").rename(follower.path / "archive.dat")
+    follower.append("log.dat", text(7, 10))
+    follower.expect(range(10))
+    follower.restart().expect(range(10))
+
+
+def test_an_export_that_is_written_anew_gives_only_its_new_rows(follower):
+    for first in (0, 3, 6):
+        (follower.path / "latest.csv").write_text(rows(first, first + 10, "time,level\n"))
+        follower.expect(range(first + 10))
+
+
+def test_a_half_written_file_is_waited_for_and_keeps_its_turn(follower):
+    follower.restart()
+    follower.driver._give_up_s = 60
+    whole = silixa(0, [1, 1])
+    follower.append("1.xml", whole[:200])
+    follower.append("2.xml", silixa(60, [2, 2]))
+    follower.rest()
+    follower.append("1.xml", whole[200:])
+    follower.expect([1, 2])
+    assert not follower.news
+
+
+def test_a_damaged_file_is_told_of_once_and_no_file_is_touched(follower):
+    for name, content in {"b.ddf": ddf(0, [1, 1]), "bad.ddf": b"DTS Sentinel\xff", "a.ddf": ddf(60, [2, 2])}.items():
+        follower.append(name, content)
+    before = {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in follower.path.iterdir()}
+    follower.run(lambda: follower.news)
+    follower.restart().rest(0.5)
+    assert follower.rows == [1, 2] and len(follower.news) == 1 and "bad.ddf is cut short" in follower.news[0]
+    assert before == {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in follower.path.iterdir()}
+
+
+def test_a_late_file_is_still_read(follower):
+    follower.append("b.xml", silixa(60, [2, 2]))
+    follower.expect([2])
+    follower.append("a.xml", silixa(0, [1, 1]))
+    follower.expect([2, 1])
+    assert "out of order" in follower.news[0]
+
+
+def test_another_fibre_is_left_out_also_after_a_restart(follower):
+    follower.append("one.ddf", ddf(0, [1, 1]))
+    follower.expect([1])
+    follower.append("two.ddf", ddf(10, [7, 7], fibre=2))
+    follower.append("three.ddf", ddf(20, [2, 2]))
+    follower.restart().expect([1, 2])
+    assert "set pattern" in follower.news[0]
+
+
+def test_an_ambiguous_file_is_read_once_the_option_is_set(follower):
+    follower.append("a.csv", "time,level\n01/02/2026 10:00:00,1\n")
+    follower.run(lambda: follower.news)
+    assert "date_order" in follower.news[0]
+    follower.restart(date_order="dmy").expect([1])
+
+
+def test_existing_files_can_be_skipped_at_the_first_start_only(follower):
+    follower.append("log.csv", rows(0, 5, "time,level\n"))
+    follower.restart(existing="skip").rest()
+    follower.append("log.csv", rows(5, 7))
+    follower.restart().expect([5, 6])
+
+
+def test_unwritten_rows_of_a_vendor_file_are_read_when_they_are_filled(follower, tmp_path_factory):
+    values = np.arange(1.0, 11)[:, None] + np.zeros(3)
+    for written in (6, 10):
+        draft = tmp_path_factory.mktemp("draft") / "a.h5"
+        das_patch(0, values * (values <= written)).io.write(draft, "dasdae")
+        draft.replace(follower.path / "a.h5")
+        follower.expect(range(1, written + 1))
+
+
+def test_a_writer_can_open_a_file_that_is_being_read(follower):
+    import h5py
+
+    das_patch(0, np.ones((200_000, 3))).io.write(path := follower.path / "a.h5", "dasdae")
+    follower.run(lambda: follower.rows)
+    assert str(path) not in [os.path.realpath(entry) for entry in os.scandir("/proc/self/fd")]
+    h5py.File(path, "a").close()
+
+
+def test_a_folder_that_goes_away_and_comes_back_repeats_nothing(tmp_path):
+    (follower := Follower(tmp_path / "share").restart()).path.mkdir()
+    follower.append("a.csv", rows(0, 3, "time,level\n"))
+    follower.expect(range(3))
+    follower.path.rename(tmp_path / "unmounted")
+    with pytest.raises(SourceError, match="No such file"):
+        follower.rest(5)
+    (tmp_path / "unmounted").rename(follower.path)
+    follower.restart().expect(range(3))
+
+
+def test_bookmarks_of_deleted_files_do_not_pile_up(follower, monkeypatch):
+    monkeypatch.setattr(folder, "_PRUNE_EVERY", 5)
+    monkeypatch.setattr(ledger, "_GONE_KEPT", 2)
+    for k in range(20):
+        follower.append(f"{k}.xml", silixa(k, [k, k]))
+        follower.run(lambda k=k: len(follower.rows) > k)
+        (follower.path / f"{k}.xml").unlink()
+    assert len(follower.stored) < 10
+
+
+def test_too_many_files_are_refused(follower, monkeypatch):
+    monkeypatch.setattr(listing, "MAX_FILES", 2)
+    for name in "abc":
+        follower.append(name, "1\n")
+    with pytest.raises(SourceError, match="over 2 files"):
+        follower.rest()

@@ -1,0 +1,112 @@
+import time
+
+import numpy as np
+import pytest
+
+from tailwatch.drivers import Channels
+from tailwatch.drivers.polled.modbus import ModbusTcpDriver, ModbusTcpOptions, RtuDriver, RtuOptions
+from tailwatch.drivers.polled.registers import Register, spans
+from tailwatch.drivers.polled.sdi12 import Measurement, Sdi12Driver, Sdi12Options, values_of
+from tests.support.instruments import answering, frames_from, modbus_server
+
+NAN = np.nan
+ORDERS = {"ABCD": [0x42F6, 0xE979], "CDAB": [0xE979, 0x42F6], "BADC": [0xF642, 0x79E9], "DCBA": [0x79E9, 0xF642]}
+REQUEST, REPLY = bytes.fromhex("01 03 00 00 00 02 C4 0B"), bytes.fromhex("01 03 04 42 F6 E9 79 80 0B")
+
+
+def rtu(device, *more):
+    registers = (Register(name="a", address=0, type="float32"), *more)
+    return RtuDriver(RtuOptions(port=str(device.path), poll_s=0.01, timeout_s=0.3, register=registers), Channels())
+
+
+def test_against_the_server_of_pymodbus():
+    registers = [Register(name=order, address=2 * k, type="float32", order=order) for k, order in enumerate(ORDERS)]
+    registers += [
+        Register(name="scaled", device=2, address=0, type="int16", scale=0.1, offset=5),
+        Register(name="input", device=2, table="input", address=0, type="uint32", order="CDAB"),
+        Register(name="absent", device=2, address=900, type="int16"),
+        Register(name="bit", device=2, table="coil", address=1),
+    ]
+    with modbus_server({1: [word for words in ORDERS.values() for word in words], 2: [0xFFF6, 1]}) as port:
+        driver = ModbusTcpDriver(ModbusTcpOptions(host="127.0.0.1", port=port, register=tuple(registers)), Channels())
+        (block,) = frames_from(driver, 1)
+    np.testing.assert_allclose(block.values[0], [123.456] * 4 + [4, 0x1FFF6, NAN, 1], rtol=1e-7)
+    assert "no such address" in driver.rejects.examples["refused"]
+
+
+def test_only_adjacent_registers_share_a_request():
+    registers = [Register(name=str(k), address=k, type="float32") for k in (*range(0, 130, 2), 131)]
+    assert [(span.address, span.words) for span in spans(registers)] == [(0, 124), (124, 6), (131, 2)]
+
+
+@pytest.mark.parametrize(
+    ("replies", "counts"),
+    [
+        ([REPLY], {}),
+        ([REQUEST + REPLY], {}),
+        ([REPLY[:-1] + b"\0", REPLY], {}),
+        ([bytes.fromhex("01 83 02 C0 F1"), REPLY], {"refused": 1}),
+    ],
+    ids=["plain", "echo", "bad crc", "exception"],
+)
+def test_rtu_frames(device, replies, counts):
+    replies, driver = iter(replies), rtu(device)
+    with answering(device.masters, lambda asked: asked == REQUEST and next(replies)):
+        assert frames_from(driver, 1)[0].values[0, 0] == pytest.approx(123.456)
+    assert driver.rejects.counts == counts
+
+
+def test_a_dead_device_is_missing_and_the_others_go_on(device):
+    driver = rtu(device, Register(name="b", device=9, address=0, type="int16"))
+    with answering(device.masters, lambda asked: asked == REQUEST and REPLY):
+        np.testing.assert_allclose(frames_from(driver, 1)[0].values, [[123.456, NAN]], rtol=1e-7)
+    assert "device 9" in driver.rejects.examples["no_answer"]
+
+
+def test_a_late_answer_is_not_taken_for_the_next_registers(device):
+    driver, waits = rtu(device, Register(name="b", address=10, type="float32")), [0.0, 0.4]
+
+    def answer(asked):
+        if asked.startswith(REQUEST):
+            time.sleep(waits.pop() if waits else 0)
+            return REPLY
+
+    with answering(device.masters, answer):
+        np.testing.assert_allclose(frames_from(driver, 1)[0].values, [[123.456, NAN]], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("reply", "values"),
+    [
+        (b"0+21.37-0.052+1013D^B", [21.37, -0.052, 1013]),
+        (b"3-4.5AFQ", [-4.5]),
+        (b"0AP@", []),
+        (b"0+241Cl\x7f", [241]),
+        (b"0+21.38-0.052+1013D^B", None),
+        (b"", None),
+    ],
+)
+def test_sdi12_checksums(reply, values):
+    assert values_of(reply, checked=True) == values
+
+
+@pytest.mark.parametrize("echo", [False, True])
+def test_an_sdi12_bus(device, echo):
+    script = {
+        b"0MC!": [b"00053\r\n0\r\n"],
+        b"0D0!": [b"0+21.37-0.052+1013D^A\r\n", b"0+21.37-0.052+1013D^B\r\n"],
+        b"bC!": [b"", b"b00003\r\n"],
+        b"bD0!": [b"b+1-2\r\n"],
+        b"bD1!": [b"b+.5\r\n"],
+        b"7R0!": [b""] * 3,
+    }
+    measurements = (
+        Measurement(address=0, command="MC", names=("t", "", "p")),
+        Measurement(address="7", command="R0", names=("dead",)),
+        Measurement(address="b", command="C", names=("x", "y", "z")),
+    )
+    options = Sdi12Options(port=str(device.path), startup_s=0, timeout_s=0.3, measurement=measurements)
+    driver = Sdi12Driver(options, Channels())
+    with answering(device.masters, lambda asked: asked * echo + script[asked].pop(0)):
+        np.testing.assert_array_equal(frames_from(driver, 1)[0].values, [[21.37, 1013, NAN, 1, -2, 0.5]])
+    assert driver.rejects.counts == {"no_answer": 1} and not any(script.values())
