@@ -1,5 +1,6 @@
 """What a source's channels are: points along a cable, or named sensors."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,11 @@ from numpy.typing import NDArray
 from tailwatch.drivers.base import Channels
 
 from .words import suggest
+
+
+def _as_seen(name: str) -> str:
+    """Editors differ in how they store accents and blanks."""
+    return unicodedata.normalize("NFC", name).replace("\xa0", " ")
 
 
 @dataclass(frozen=True)
@@ -85,11 +91,11 @@ class Layout:
         if self.names is not None:
             if not channels:
                 raise ValueError("named sensors have no place in metres; list its sensors in channels")
-            index = {name: k for k, name in enumerate(self.names)}
+            index = {_as_seen(name): k for k, name in enumerate(self.names)}
             for name in channels:
-                if name not in index:
+                if not isinstance(name, str) or _as_seen(name) not in index:
                     raise ValueError(f"there is no sensor {name!r}; {suggest(str(name), self.names)}")
-            return np.array(list(dict.fromkeys(index[str(name)] for name in channels)))
+            return np.array(list(dict.fromkeys(index[_as_seen(str(name))] for name in channels)))
         if channels:
             ends = sorted(float(channel) for channel in channels if isinstance(channel, int))
             if len(ends) != 2 or len(channels) != 2:

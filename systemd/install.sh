@@ -1,7 +1,7 @@
 #!/bin/sh
 # Installs or upgrades Tailwatch from this checkout, on Debian, Ubuntu or JetPack. Config and state are kept.
 #
-#   sudo systemd/install.sh [EXTRAS]      EXTRAS: such as fast (the default), fast,cuda12 or none
+#   sudo systemd/install.sh [EXTRAS]      EXTRAS: such as fast (the default), fast,das,modbus,cuda12 or none
 #
 # PYTHON names the interpreter. DESTDIR installs under another folder, and leaves the running system alone.
 set -eu
@@ -19,7 +19,7 @@ fail() {
     exit 1
 }
 
-case $extras in -* | *[!a-z0-9,]*) fail "usage: install.sh [fast | fast,cuda12 | fast,cuda13 | none]" ;; esac
+case $extras in -* | *[!a-z0-9,]*) fail "usage: install.sh [none | some of fast,das,modbus,cuda12,cuda13]" ;; esac
 [ -n "$root" ] || [ "$(id -u)" = 0 ] || fail "this needs root; run it with sudo"
 if [ -z "$root" ] && ! "$python" -c 'import ensurepip' 2>/dev/null; then
     apt-get update -q

@@ -23,7 +23,7 @@ from .splice import Splice, channels_of
 from .tabular import TabularReader
 
 _SETTLES_TO_GIVE_UP = 15
-_LOOK_S, _LOOK_SHARE = 0.5, 10
+_LOOK_S, _LOOK_SHARE = 0.5, 10  # where every look is slow, looking takes at most a tenth of the time
 _NOTICE_EVERY_S = 60.0
 _KEPT_OPEN = 4  # readers, not files
 _MAY_STILL_GROW = 16  # the newest files, which `existing = "skip"` has to read to their end
@@ -107,20 +107,20 @@ class FolderDriver(Driver[FolderOptions]):
         self._prune_at, self._strangers = len(self._ledger), set[str]()
         state = self._ledger.state
         self._splice.tail, state.label = state.tail, state.label if state.pattern == options.pattern else ""
-        state.pattern, skipping = options.pattern, self._ledger.is_new and options.existing == "skip"
+        state.pattern, looks = options.pattern, deque([0.0], maxlen=4)
         while not stop.is_set():
             began = time.monotonic()
             with reading(options.path):
                 yield from self._look()
-            pause = max(min(_LOOK_S, options.settle_s), _LOOK_SHARE * (time.monotonic() - began))
-            if skipping or self._ledger.is_new:
-                yield from self._skip_existing() if skipping else ()
-                skipping = self._ledger.is_new = False
+            looks.append(time.monotonic() - began)
+            if self._ledger.is_new:
+                yield from self._skip_existing() if options.existing == "skip" else ()
+                self._ledger.is_new = False
                 yield Notice(bookmarks=self._ledger.changes())
             yield from self._open_settled()
             yield from self._read_ready()
             yield from self._report()
-            yield from waiting(pause, stop)
+            yield from waiting(max(min(_LOOK_S, options.settle_s), _LOOK_SHARE * min(looks)), stop)
 
     def _look(self) -> Iterator[None]:
         now = self._looked_at = time.monotonic()

@@ -75,7 +75,7 @@ def _time_kind(dialect: Dialect, column: int) -> str | None:
     if not values or not (named or epoch):
         return None
     steps = _steps(dialect, column)
-    if dialect.toa5 is not None:
+    if dialect.toa5 is not None and name != "timestamp":
         return None
     if len(name) > 2:
         return "number"
@@ -100,10 +100,10 @@ def _time_columns(dialect: Dialect, options: TableOptions) -> tuple[list[int], s
 
 
 def _is_index(dialect: Dialect, column: int) -> bool:
+    if dialect.toa5 is not None and dialect.header:
+        return dialect.header[column] == "RECORD"  # it starts again after a reset
     if dialect.header is None or dialect.header[column].lower() not in _INDEX_NAMES or column > 1:
         return False
-    if dialect.toa5 is not None:  # RECORD starts again after a reset
-        return True
     steps = _steps(dialect, column)
     return bool(((steps > 0) & (steps == np.rint(steps))).all())
 

@@ -101,14 +101,14 @@ def _is_header(cells: list[str], below: Sequence[list[str]]) -> bool:
 
 def sniff(lines: Sequence[str], options: TableOptions) -> Dialect:
     """Raises `SourceError` if the lines hold no table, or can be read in two ways."""
-    filled = [index for index, line in enumerate(lines[:20]) if line.strip()]
-    if not filled or not (mark := re.match(r'"?TOA5"?([,;\t])', lines[filled[0]])):
+    filled = [index for index, line in enumerate(lines[:20]) if line.strip(' \t,;"')]
+    if not filled or not (mark := re.match(r'[,;\t"]*TOA5"?([,;\t])', lines[filled[0]])):
         return _sniff(lines, options)
     if len(filled) < 5:
         raise NoRowsError("it has no records yet")
     # Of the four rows above the records, the names and the units count.
     found = _sniff(["" if k in (filled[0], filled[3]) else line for k, line in enumerate(lines)], options)
-    about = split(lines[filled[0]], mark[1])
+    about = split(lines[filled[0]].lstrip(mark[1]), mark[1])
     return found._replace(first=filled[3] + 1, toa5=" ".join([*about[1:2], *about[7:8]]))
 
 

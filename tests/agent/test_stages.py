@@ -36,6 +36,7 @@ def noise(frames, channels=6):
     ("layout", "stages", "given", "expected"),
     [
         (SENSORS, [{"type": "select", "channels": ["c", "a"]}], [[1, 2, 3]], [[3, 1]]),
+        (Layout(2, ("a", "é x")), [{"type": "select", "channels": ["e\u0301\xa0x"]}], [[1, 2]], [[2]]),
         (CABLE, [{"type": "select", "from_m": 0, "every": 2}], [range(6)], [[2, 4]]),
         (SENSORS, [{"type": "scale", "channels": ["c", "b"], "factor": [2, 3], "offset": 1}], [[1, 2, 3]], [[1, 7, 7]]),
         (SENSORS, [{"type": "missing", "values": [-99.9], "above": 5}], np.float32([[-99.9, 5, 6]]), [[NAN, 5, NAN]]),

@@ -1,0 +1,56 @@
+"""The example configs, on recordings of what their instruments would send."""
+
+import json
+
+import numpy as np
+import pytest
+
+from tailwatch.agent.cli.main import main
+from tests.support.recordings import ddf
+from tests.support.site import ROOT
+
+
+@pytest.fixture
+def raised(capsys):
+    def replay(example, *arguments):
+        config = ROOT / "config" / f"{example}.toml"
+        assert main(["replay", *map(str, arguments), "--config", str(config), "--json", "--backend", "numpy"]) == 0
+        events = map(json.loads, capsys.readouterr().out.splitlines())
+        return [event for event in events if event["state"] == "raised"]
+
+    return replay
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+def test_das_fence(raised, random, tmp_path):
+    values = random.normal(size=(20_000, 80))
+    values[16_000:17_000, 58:61] += 5 * np.sin(np.arange(1000) * 1.5)[:, None]
+    np.save(tmp_path / "raw.npy", (values * random.uniform(20, 500, 80)).astype(np.int16))
+    (event,) = raised("das-fence", tmp_path / "raw.npy", "--rate-hz", 500, "--spacing-m", 16)
+    assert (event["zone"], event["channels"]) == ("north gate", [58, 60]) and "40-200 Hz" in event["message"]
+
+
+def test_dts_pipeline(raised, random, tmp_path):
+    for minute in range(130):
+        trace = random.normal(10, 0.1, 100) + 3 * (minute >= 115) * (abs(np.arange(100) - 45) < 2)
+        (tmp_path / f"channel 1 {minute}.ddf").write_bytes(ddf(60 * minute, trace))
+    (event,) = raised("dts-pipeline", tmp_path, "--spacing-m", 10)
+    assert (event["zone"], event["position_m"]) == ("river crossing", [440, 460])
+
+
+def test_fbg_bridge(raised, random, tmp_path):
+    values = random.normal([1530.125, 1550.5, 1560.0625], 0.001, (3000, 3))
+    values[2000:, 0] += 1.2
+    np.save(tmp_path / "peaks.npy", values)
+    (event,) = raised("fbg-bridge", tmp_path / "peaks.npy")
+    assert (event["names"], event["score"]) == (["midspan"], pytest.approx(1005, abs=1))
+
+
+def test_water_station(raised, tmp_path):
+    (tmp_path / "log.csv").write_text("turbidity,pH\n3.5,7.1\n3.6,5.2\n")
+    (event,) = raised("water-station", tmp_path / "log.csv", "--source", "probes")
+    assert (event["zone"], event["names"], event["severity"]) == ("permit", ["pH"], "critical")
