@@ -106,8 +106,9 @@ class FolderDriver(Driver[FolderOptions]):
         self._readers: dict[str, tuple[Stamp, Reader]] = {}
         self._prune_at, self._strangers = len(self._ledger), set[str]()
         state = self._ledger.state
-        self._splice.tail, state.label = state.tail, state.label if state.pattern == options.pattern else ""
-        state.pattern, looks = options.pattern, deque([0.0], maxlen=4)
+        if state.pattern != options.pattern:
+            state.pattern, state.label, state.of_instrument = options.pattern, "", False
+        self._splice.tail, looks = state.tail, deque([0.0], maxlen=4)
         while not stop.is_set():
             began = time.monotonic()
             with reading(options.path):
@@ -177,6 +178,7 @@ class FolderDriver(Driver[FolderOptions]):
                 file.opened, file.error = True, None
                 reader = self._open(name, file.stamp, final=overdue and not file.known)
                 file.start_ns = reader.start_ns
+                self._ledger.state.of_instrument |= reader.of_instrument
                 if isinstance(reader, TabularReader):  # after a rotation, the old name is the new file
                     file.known = self._ledger.position(name, file.stamp, reader) > 0
                     file.opened = file.known or now - file.seen >= settle_s
@@ -227,6 +229,11 @@ class FolderDriver(Driver[FolderOptions]):
 
     def _read(self, name: str, file: _Pending, final: bool) -> Iterator[Item]:
         ledger, splice, reader = self._ledger, self._splice, self._open(name, file.stamp, final)
+        if ledger.state.of_instrument and not reader.of_instrument:
+            why = f"{reader.path} is left out, with all tables, as the others are an instrument's files"
+            self._skip(name, why, quietly="" in self._strangers)
+            self._strangers.add("")
+            return
         ledger.state.label = ledger.state.label or reader.label
         if reader.label not in ("", ledger.state.label):
             why = f"{reader.path} is of {reader.label}, and this source follows {ledger.state.label}; set pattern"

@@ -32,6 +32,7 @@ class State(msgspec.Struct):
     tail: Tail = msgspec.field(default_factory=Tail)
     label: str = ""
     pattern: str = ""
+    of_instrument: bool = False  # an instrument's files have been seen under it
 
 
 class Ledger:

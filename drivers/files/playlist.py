@@ -25,6 +25,7 @@ class _Entry(NamedTuple):
     named: bool  # by the user, so that a fault in it is an error
     start_ns: int | None
     size: int
+    of_instrument: bool
 
 
 class Playlist:
@@ -70,13 +71,18 @@ class Playlist:
             try:
                 reader = self._open(path)
                 with reading(path):
-                    entries.append(_Entry(path, named, reader.start_ns, os.stat(path).st_size))
+                    entries.append(_Entry(path, named, reader.start_ns, os.stat(path).st_size, reader.of_instrument))
             except SourceError as error:
                 self._skip(error, path, named)
                 continue
             if reader.label and labels.setdefault(reader.label, path) and len(labels) > 1:
                 both = " and ".join(f"{label} (in {where.name})" for label, where in labels.items())
                 raise SetupError(f"the files are of {both}; pick one kind with pattern, such as 'channel 1*'")
+        if any(entry.of_instrument for entry in entries):
+            for entry in entries:
+                if not (entry.named or entry.of_instrument):
+                    self._note(entry.path, f"{entry.path} is left out, as the others are an instrument's files")
+            entries = [entry for entry in entries if entry.named or entry.of_instrument]
         dated = all(entry.start_ns is not None for entry in entries)
         return sorted(entries, key=lambda entry: entry.start_ns or 0) if dated else entries
 

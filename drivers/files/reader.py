@@ -4,7 +4,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from msgspec import Meta
@@ -42,6 +42,8 @@ class Part(NamedTuple):
 class Reader(ABC):
     """Building one reads the start of the file and leaves it closed. Methods raise `SourceError` or `OSError`."""
 
+    of_instrument: ClassVar[bool] = False
+    """In a folder with such files, tables and arrays are somebody's notes."""
     path: Path
     first_ns: int | None = None
     """The time of the first frame, if the file gives any."""

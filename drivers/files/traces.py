@@ -20,6 +20,8 @@ _FOOT_M = 0.3048
 class TraceReader(Reader):
     """One frame. Temperatures keep the file's unit."""
 
+    of_instrument = True
+
     def __init__(self, path: Path) -> None:
         self.path = path
         if path.stat().st_size > _LONGEST_FILE:

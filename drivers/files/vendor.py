@@ -71,6 +71,8 @@ def _format_of(dascore: Any, path: Path) -> tuple[str, str]:
 class VendorReader(Reader):
     """Values are as DASCore gives them. Its position counts frames."""
 
+    of_instrument = True
+
     def __init__(self, path: Path, patch: int | None) -> None:
         self.path, self._patch = path, patch
         with path.open("rb") as file:

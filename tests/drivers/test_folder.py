@@ -154,6 +154,13 @@ def test_another_fibre_is_left_out_also_after_a_restart(follower):
     assert "set pattern" in follower.news[0]
 
 
+def test_notes_among_traces_are_left_out(follower):
+    follower.append("baths.txt", "7\n7\n")
+    follower.append("one.ddf", ddf(0, [1, 1]))
+    follower.expect([1])
+    assert "baths.txt is left out" in follower.news[0]
+
+
 def test_an_ambiguous_file_is_read_once_the_option_is_set(follower):
     follower.append("a.csv", "time,level\n01/02/2026 10:00:00,1\n")
     follower.run(lambda: follower.news)

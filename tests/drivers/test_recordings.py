@@ -120,12 +120,14 @@ def test_a_folder_goes_by_the_time_inside_drops_overlap_and_skips_what_is_damage
         das_patch(first, ramp[first:stop]).io.write(tmp_path / f"{name}.h5", "dasdae")
     shutil.copy(tmp_path / "z.h5", tmp_path / "z copy.h5")
     (tmp_path / "cut.h5").write_bytes((tmp_path / "a.h5").read_bytes()[:3000])
+    (tmp_path / "calibration.txt").write_text("1,2,3\n")
     (tmp_path / "README.md").write_text("1,2,3\n")
     played = playlist(tmp_path)
     blocks = [item for item in played.read(0) if isinstance(item, Block)]
     assert np.concatenate([block.values[:, 0] for block in blocks]).tolist() == [*range(60), *range(70, 100)]
     assert [block.seam for block in blocks] == [False, False, True]
     assert played.rejects.counts == {"skipped_file": 1, "overlap": 45}
+    assert "calibration.txt is left out" in played.told()[0]
 
 
 def test_tables_that_roll_within_one_second_lose_no_row(tmp_path):
