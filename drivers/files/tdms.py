@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+_LEAD_IN = 28
+
 
 class Interleaved(NamedTuple):
     """One segment of whole rows, from `offset` to the end of the file."""
@@ -46,3 +48,10 @@ def interleaved(path: Path) -> Interleaved | None:
         return None
     start, step = np.datetime64(clock.min(), "ns").astype(np.int64), np.timedelta64(clock.step, "ns").astype(np.int64)
     return Interleaved(path, offset, dtype, frames, metres, int(start), int(step)) if frames else None
+
+
+def cut_short(path: Path) -> bool:
+    """Whether it ends before its first segment does. A writer that has not finished gives no length."""
+    with path.open("rb") as file:
+        length = int.from_bytes(file.read(20)[12:], "little")
+    return length != 2**64 - 1 and _LEAD_IN + length > path.stat().st_size

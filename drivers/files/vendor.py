@@ -86,6 +86,8 @@ class VendorReader(Reader):
             else:
                 self._format = _format_of(dascore, path)
                 summaries = dascore.scan(path, *self._format, progress=None)
+            if self._format[0] == "TDMS" and tdms.cut_short(path):
+                self.notes = ["it is cut short, and only its whole rows are read"]
             self._summary = summaries[0] if len(summaries) == 1 and "time" in summaries[0].coords else None
             alone = None if patch else self._summary
             self.first_ns = int(_nanoseconds(alone.time_min)[0] if alone else self._opening[0].times[0])

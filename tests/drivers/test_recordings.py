@@ -137,6 +137,12 @@ def test_tables_that_roll_within_one_second_lose_no_row(tmp_path):
     assert read(playlist(tmp_path))[0][:, 0].tolist() == [*range(1, 9)]
 
 
+def test_a_cut_tdms_file_gives_its_whole_rows_and_says_so(data, tmp_path):
+    (path := tmp_path / "cut.tdms").write_bytes((data / VENDORS[2]).read_bytes()[:-5])
+    np.testing.assert_array_equal(read(played := playlist(path))[0], read(playlist(data / VENDORS[2]))[0][:-1])
+    assert "cut short" in played.told()[0] and not playlist(data / VENDORS[2]).told()
+
+
 def longer_tdms(data, path, times):
     content = (data / VENDORS[2]).read_bytes()
     header = 28 + struct.unpack_from("<Q", content, 20)[0]
