@@ -1,11 +1,16 @@
-"""Each way of installing, outside the checkout. They need a package index."""
+"""Each way of installing, outside the checkout. They need a package index.
+
+The wheel fetches its dependencies. The other ways find them installed already, which saves minutes.
+"""
 
 import os
 import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 import zipfile
+from pathlib import Path
 
 import pytest
 
@@ -24,8 +29,19 @@ def source(tmp_path):
     return shutil.copytree(ROOT, tmp_path / "source", ignore=ignored)
 
 
+@pytest.fixture
+def with_dependencies(tmp_path):
+    """An environment that has the packages of this one, but for Tailwatch and the tools that install it."""
+    (folder := tmp_path / "dependencies").mkdir()
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if not re.search("tailwatch|^pip|setuptools|distutils|pkg_resources|numba", entry.name):
+            (folder / entry.name).symlink_to(entry)
+    return os.environ | {"PYTHONPATH": str(folder)}
+
+
 @pytest.mark.parametrize("route", ["wheel", "git"])
-def test_installs_and_runs_the_demo(tmp_path, source, route):
+def test_installs_and_runs_the_demo(tmp_path, source, with_dependencies, route):
+    environment = with_dependencies if route == "git" else None
     if route == "wheel":
         run(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, source)
         (wheel,) = tmp_path.glob("*.whl")
@@ -38,15 +54,16 @@ def test_installs_and_runs_the_demo(tmp_path, source, route):
             run("git", *command, cwd=source)
         wanted = f"tailwatch[demo] @ git+file://localhost{source}"
     run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
-    run(sys.executable, "-m", "pip", "--python", tmp_path / "venv/bin/python", "install", "--no-compile", wanted)
+    pip = sys.executable, "-m", "pip", "--python", tmp_path / "venv/bin/python"
+    run(*pip, "install", "--no-compile", wanted, env=environment)
     shutil.rmtree(source)
-    out = run(tmp_path / "venv/bin/tailwatch", "demo", "--seconds", "20", cwd=tmp_path)
+    out = run(tmp_path / "venv/bin/tailwatch", "demo", "--seconds", "20", cwd=tmp_path, env=environment)
     assert re.search(r"raised .* north gate, 4\d\d-4\d\d m: variance", out), out
 
 
-def test_the_installer_can_run_twice_and_keeps_config_and_state(tmp_path, source):
+def test_the_installer_can_run_twice_and_keeps_config_and_state(tmp_path, source, with_dependencies):
     root = tmp_path / "root"
-    environment = os.environ | {"DESTDIR": str(root), "PYTHON": sys.executable, "PIP_NO_COMPILE": "0"}
+    environment = with_dependencies | {"DESTDIR": str(root), "PYTHON": sys.executable, "PIP_NO_COMPILE": "0"}
     assert "systemctl start" in run(source / "systemd/install.sh", "none", env=environment)
     config, state = root / "etc/tailwatch/tailwatch.toml", root / "var/lib/tailwatch/outbox.sqlite"
     config.write_text(edited := config.read_text().replace("9600", "19200"))
@@ -57,5 +74,5 @@ def test_the_installer_can_run_twice_and_keeps_config_and_state(tmp_path, source
     project.write_text(re.sub(r'(?m)^version = ".*"', 'version = "99.0"', project.read_text()))
     assert "Installed tailwatch 99.0" in run(source / "systemd/install.sh", env=environment)
     assert (config.read_text(), state.read_text()) == (edited, "state")
-    assert "is valid" in run(root / "opt/tailwatch/current/bin/tailwatch", "check", config)
+    assert "is valid" in run(root / "opt/tailwatch/current/bin/tailwatch", "check", config, env=environment)
     assert (root / "etc/systemd/system/tailwatch.service").exists()
