@@ -220,6 +220,10 @@ class FolderDriver(Driver[FolderOptions]):
             final = superseded or (not file.known and calm >= self._give_up_s)
             if file.read and not final:
                 continue
+            if file.read and not superseded:
+                self.rejects.add(
+                    "unended", f"{self.options.path / name} has stopped growing; its end is taken as it is"
+                )
             try:
                 yield from self._read(name, file, final)
             except SourceError as error:

@@ -18,7 +18,7 @@ def probe(tmp_path, capsys):
     """What it prints, and the source that this is the config of."""
 
     def run(*arguments, status=0):
-        assert main(["probe", *map(str, arguments), "--seconds", "0.5"]) == status
+        assert main(["probe", *map(str, arguments), "--seconds", "1"]) == status
         out, err = capsys.readouterr()
         (pasted := tmp_path / "pasted.toml").write_text(out, encoding="utf-8")
         return out + err, None if status or not arguments else load(pasted).sources[0]

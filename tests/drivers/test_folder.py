@@ -61,9 +61,11 @@ def rows(first, stop, header=""):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-def test_a_table_that_grows_by_any_bytes_through_restarts(follower, encoding):
+def test_a_table_that_grows_by_any_bytes_through_restarts(follower, encoding, monkeypatch):
+    monkeypatch.setattr(folder, "_SETTLES_TO_GIVE_UP", 10_000)
     data = rows(0, 9000, "Pump °1\ntime,level\n").replace("\n", "\r\n").encode(encoding)
     cuts = [0, 7, 40, *sorted(np.random.default_rng(0).integers(100, len(data), 12)), len(data)]
+    follower.restart()
     for turn, (start, stop) in enumerate(pairwise(cuts)):
         follower.append("log.csv", data[start:stop])
         follower.rest(0.07)
@@ -93,6 +95,7 @@ def test_a_last_line_without_an_end_waits_for_the_next_file(follower):
 def test_a_file_copied_in_without_a_last_line_end_is_read_whole(follower):
     follower.append("a.csv", rows(0, 3, "time,level\n").strip())
     follower.expect(range(3))
+    assert set(follower.driver.rejects.counts) <= {"unended"}
 
 
 @pytest.mark.parametrize("dated", [True, False])
@@ -170,7 +173,7 @@ def test_an_ambiguous_file_is_read_once_the_option_is_set(follower):
 
 def test_existing_files_can_be_skipped_at_the_first_start_only(follower):
     follower.append("log.csv", rows(0, 5, "time,level\n"))
-    follower.restart(existing="skip").rest()
+    follower.restart(existing="skip").run(lambda: follower.stored)
     follower.append("log.csv", rows(5, 7))
     follower.restart().expect([5, 6])
 

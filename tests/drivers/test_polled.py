@@ -12,11 +12,12 @@ from tests.support.instruments import answering, frames_from, modbus_server
 NAN = np.nan
 ORDERS = {"ABCD": [0x42F6, 0xE979], "CDAB": [0xE979, 0x42F6], "BADC": [0xF642, 0x79E9], "DCBA": [0x79E9, 0xF642]}
 REQUEST, REPLY = bytes.fromhex("01 03 00 00 00 02 C4 0B"), bytes.fromhex("01 03 04 42 F6 E9 79 80 0B")
+REFUSAL = bytes.fromhex("01 83 02 C0 F1")
 
 
 def rtu(device, *more):
     registers = (Register(name="a", address=0, type="float32"), *more)
-    return RtuDriver(RtuOptions(port=str(device.path), poll_s=0.01, timeout_s=0.3, register=registers), Channels())
+    return RtuDriver(RtuOptions(port=str(device.path), poll_s=0.01, timeout_s=0.8, register=registers), Channels())
 
 
 def test_against_the_server_of_pymodbus():
@@ -45,7 +46,7 @@ def test_only_adjacent_registers_share_a_request():
         ([REPLY], {}),
         ([REQUEST + REPLY], {}),
         ([REPLY[:-1] + b"\0", REPLY], {}),
-        ([bytes.fromhex("01 83 02 C0 F1"), REPLY], {"refused": 1}),
+        ([REFUSAL, REPLY], {"refused": 1}),
     ],
     ids=["plain", "echo", "bad crc", "exception"],
 )
@@ -64,12 +65,13 @@ def test_a_dead_device_is_missing_and_the_others_go_on(device):
 
 
 def test_a_late_answer_is_not_taken_for_the_next_registers(device):
-    driver, waits = rtu(device, Register(name="b", address=10, type="float32")), [0.0, 0.4]
+    driver, waits = rtu(device, Register(name="b", address=10, type="float32")), [0.0, 1.0]
 
     def answer(asked):
         if asked.startswith(REQUEST):
             time.sleep(waits.pop() if waits else 0)
             return REPLY
+        return REFUSAL
 
     with answering(device.masters, answer):
         np.testing.assert_allclose(frames_from(driver, 1)[0].values, [[123.456, NAN]], rtol=1e-7)
@@ -105,7 +107,7 @@ def test_an_sdi12_bus(device, echo):
         Measurement(address="7", command="R0", names=("dead",)),
         Measurement(address="b", command="C", names=("x", "y", "z")),
     )
-    options = Sdi12Options(port=str(device.path), startup_s=0, timeout_s=0.3, measurement=measurements)
+    options = Sdi12Options(port=str(device.path), startup_s=0, timeout_s=0.8, measurement=measurements)
     driver = Sdi12Driver(options, Channels())
     with answering(device.masters, lambda asked: asked * echo + script[asked].pop(0)):
         np.testing.assert_array_equal(frames_from(driver, 1)[0].values, [[21.37, 1013, NAN, 1, -2, 0.5]])

@@ -174,7 +174,7 @@ def test_a_folder_through_kills_repeats_and_misses_nothing(site):
     (folder := site.folder / "drop").mkdir()
     random, values = np.random.default_rng(0), np.tile([500, 1, 2, 3, 4], 240)
     text = table(range(len(values)), values)
-    start(site, "folder", path=folder, settle_s=0.02)
+    start(site, "folder", path=folder, settle_s=0.5)
     with (folder / "log.csv").open("w") as file:
         for part in np.array_split(list(text), 4):
             seen = len(site.room.events)

@@ -95,6 +95,8 @@ def test_two_agents_cannot_share_a_state_folder(site, warm):
 def test_on_a_full_disk_detection_goes_on_and_says_so(site):
     site.configure(serial(device := site.device()))
     agent = site.start(device)
+    device.send([7])
+    site.until(lambda: list(site.state.glob("checkpoint-*.npz")))
     unlimited = resource.prlimit(agent.pid, resource.RLIMIT_FSIZE)
     resource.prlimit(agent.pid, resource.RLIMIT_FSIZE, (100, unlimited[1]))
     device.send([500])

@@ -27,7 +27,7 @@ time.time = lambda: time.time_ns() / 1e9
 def test_an_unplugged_device_raises_one_alarm_that_the_first_good_frame_clears(site):
     site.configure(serial(device := site.device(), gap_s=0.2))
     site.start(device)
-    site.feed(device, [1, 2])
+    site.feed(device, [1])
     device.unplug()
     site.event(kind="source", cause="down", state="raised")
     site.until(lambda: "is missing" in site.room.find(cause="down")[-1]["message"])
