@@ -93,9 +93,12 @@ def test_a_last_line_without_an_end_waits_for_the_next_file(follower):
 
 
 def test_a_file_copied_in_without_a_last_line_end_is_read_whole(follower):
+    follower.driver._give_up_s = 600
     follower.append("a.csv", rows(0, 3, "time,level\n").strip())
+    follower.expect(range(2))
+    follower.driver._give_up_s = 0
     follower.expect(range(3))
-    assert set(follower.driver.rejects.counts) <= {"unended"}
+    assert follower.driver.rejects.counts == {"unended": 1}
 
 
 @pytest.mark.parametrize("dated", [True, False])
