@@ -43,11 +43,28 @@ class Layout:
     def of(cls, found: Channels) -> "Layout":
         """From a driver's description, which must have a size."""
         assert found.size
-        return cls(found.size, found.names, found.spacing_m, found.start_m or 0.0, found.rate_hz, *found[5:])
+        return cls(
+            channels=found.size,
+            names=found.names,
+            spacing_m=found.spacing_m,
+            start_m=found.start_m or 0.0,
+            rate_hz=found.rate_hz,
+            places=found.places,
+            surveyed=found.surveyed,
+            nominal=found.nominal,
+        )
 
     def number(self, channel: int) -> int:
         """Its number at the source."""
         return self.first + self.step * channel
+
+    def numbers(self) -> NDArray[np.float64]:
+        """Each channel's number, as places for a cable without metres."""
+        return self.first + self.step * np.arange(self.channels, dtype=np.float64)
+
+    def label(self, channel: int) -> str | int:
+        """A sensor's name, or a point's number."""
+        return self.names[channel] if self.names else self.number(channel)
 
     def index(self, number: int) -> int:
         """The last channel whose number is no higher. It may lie outside the frame."""
@@ -100,7 +117,7 @@ class Layout:
             ends = sorted(float(channel) for channel in channels if isinstance(channel, int))
             if len(ends) != 2 or len(channels) != 2:
                 raise ValueError("on a cable, channels is the first and the last, such as [100, 199]")
-            places = self.first + self.step * np.arange(self.channels, dtype=np.float64)
+            places = self.numbers()
         elif (metres := self.metres()) is None:
             raise ValueError("metres mean nothing yet; set spacing_m on the source, or use channels")
         else:

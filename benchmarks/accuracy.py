@@ -15,11 +15,12 @@ def row(*cells: object) -> None:
 
 def recordings(data: Path) -> None:
     values = measure.cable(data)
-    for name, options in (("defaults", {}), ("the paper's rules", {"calibration": "paper", "features": "paper"})):
-        outcome = measure.run(values, "oddstream", **options)
+    usual = measure.run(values, "oddstream")
+    paper = measure.run(values, "oddstream", calibration="paper", features="paper")
+    for name, outcome in (("defaults", usual), ("the paper's rules", paper)):
         event, background = measure.cable_shares(outcome.flag)
         row(f"cable, {name}", f"event {event:.1%}", f"background {background:.2%}", f"{len(outcome.raised())} alarms")
-    row("cable, delays in frames", measure.cable_delays(measure.run(values, "oddstream")))
+    row("cable, delays in frames", measure.cable_delays(usual))
     row("MAWI", "TPR {:.3f}, FPR {:.4f}".format(*measure.mawi(data)))
     row("EDF", ", ".join(measure.edf(data)))
     values, outcome = measure.magnetic_field(data)

@@ -121,13 +121,18 @@ class Driver(ABC, Generic[OptionsT]):
     live: ClassVar[bool] = False
     """A live source is opened again after a failure, and raises an alarm when it is silent."""
     resumes: ClassVar[bool] = False
-    """It keeps bookmarks, and its frames can wait. Other live sources lose frames under overload."""
+    """It keeps bookmarks, and its frames can wait."""
 
     def __init__(self, options: OptionsT, declared: Channels) -> None:
         self.options, self.declared = options, declared
         self.rejects = Rejects()
         self.bookmarks: dict[str, str] = {}
         """As stored. They are filled in before the first call of `blocks`."""
+
+    @property
+    def lossy(self) -> bool:
+        """Whether frames are dropped under overload, because the source cannot wait."""
+        return self.live and not self.resumes
 
     def known(self) -> Channels | None:
         """The channels, if the config alone tells them. Otherwise `blocks` yields them first."""

@@ -24,6 +24,7 @@ _OWN = {
     "file": "files.playlist:FileDriver",
     "simulator": "simulator:SimulatorDriver",
 }
+_OWN_POINTS = {name: EntryPoint(name, f"{__package__}.{place}", GROUP) for name, place in _OWN.items()}
 
 
 class Registry(Mapping[str, type[Driver[Any]]]):
@@ -34,12 +35,12 @@ class Registry(Mapping[str, type[Driver[Any]]]):
 
     @cached_property
     def _points(self) -> dict[str, EntryPoint]:
-        ours = {name: EntryPoint(name, f"{__package__}.{place}", GROUP) for name, place in _OWN.items()}
-        return {point.name: point for point in entry_points(group=GROUP)} | ours
+        """Ours need no search of the installed packages, so this is left until another name is asked for."""
+        return {point.name: point for point in entry_points(group=GROUP)} | _OWN_POINTS
 
     def __getitem__(self, name: str) -> type[Driver[Any]]:
         """Raises `ValueError` if the package is broken."""
-        point = self._points[name]
+        point = _OWN_POINTS.get(name) or self._points[name]
         try:
             driver: type[Driver[Any]] = point.load()
             if not (issubclass(driver, Driver) and issubclass(driver.Options, msgspec.Struct)):
@@ -51,7 +52,7 @@ class Registry(Mapping[str, type[Driver[Any]]]):
         return driver
 
     def __contains__(self, name: object) -> bool:
-        return name in self._points
+        return name in _OWN_POINTS or name in self._points
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._points)

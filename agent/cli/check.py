@@ -49,15 +49,13 @@ def _inspect(config: Config) -> list[str]:
         except SourceError as error:
             raise ConfigError(f"{source.where}: {error}") from None
         warnings = driver.warnings()
-        megabytes += source.options.queue_mb * (driver.live and not driver.resumes)
+        megabytes += source.options.queue_mb * driver.lossy
         if channels:
             planned = plan(source, Layout.of(channels))
             lines.append(_describe(planned))
-            megabytes, types, warnings = (
-                megabytes + planned.memory / 1e6,
-                {*types, *planned.types()},
-                warnings + planned.warnings(),
-            )
+            megabytes += planned.memory / 1e6
+            types.update(planned.types())
+            warnings = warnings + planned.warnings()
         else:
             unknown.append(repr(source.name))
             lines.append(f"{source.where}: {source.options.driver}; its stages and zones are checked once frames come")

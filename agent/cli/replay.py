@@ -128,7 +128,7 @@ def _summarise(pipeline: Pipeline, states: Counter[tuple[str, str]]) -> None:
             "shorten that with --set warmup=N, or try --detector sigma"
         )
     elif len(degraded := pipeline.degraded()):
-        shown = ", ".join(layout.names[k] if layout.names else str(layout.number(k)) for k in degraded[:8])
+        shown = ", ".join(str(layout.label(k)) for k in degraded[:8])
         _say(f"warning: {len(degraded):,} channels are too flat, coarse or empty to be judged properly: {shown}")
 
 

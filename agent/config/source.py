@@ -96,14 +96,18 @@ def _zone_keys() -> tuple[str, ...]:
     return tuple(key for detector in DETECTORS.values() for key in detector.zone_keys)
 
 
+def _chosen(name: object, key: str, what: str, known: Collection[str], where: str) -> str:
+    """The value of a `key` that must be one of the `known`."""
+    if not isinstance(name, str) or name not in known:
+        problem = f"{key} is missing" if name is None else f"there is no {what} {name!r}"
+        raise ConfigError(f"{where}: {problem}; {suggest(str(name or ''), known)}")
+    return name
+
+
 def _typed(table: Mapping[str, Any], what: str, known: Collection[str], where: str) -> tuple[str, dict[str, Any]]:
     """A section's type, and its other keys."""
     keys = dict(table)
-    kind = keys.pop("type", None)
-    if not isinstance(kind, str) or kind not in known:
-        problem = "type is missing" if kind is None else f"there is no {what} of type {kind!r}"
-        raise ConfigError(f"{where}: {problem}; {suggest(str(kind or ''), known)}")
-    return kind, keys
+    return _chosen(keys.pop("type", None), "type", f"{what} of type", known, where), keys
 
 
 def parse_detector(table: Mapping[str, Any], where: str, folder: Path) -> DetectorEntry:
@@ -130,13 +134,11 @@ def _parse_zone(table: dict[str, Any], where: str, folder: Path) -> ZoneEntry:
 def parse_source(table: dict[str, Any], number: int, folder: Path) -> Source:
     """`number` names a source that has no name yet."""
     where = f"source {table['name']!r}" if isinstance(table.get("name"), str) else f"source {number}"
-    common, driver = SourceOptions.__struct_fields__, table.get("driver")
-    if not isinstance(driver, str) or driver not in DRIVERS:
-        if driver is None:
-            everything = [key for name in DRIVERS.own for key in DRIVERS[name].Options.__struct_fields__]
-            refuse_unknown(table, {*common, *SECTIONS, *everything}, where, {})
-        problem = "driver is missing" if driver is None else f"there is no driver {driver!r}"
-        raise ConfigError(f"{where}: {problem}; {suggest(str(driver or ''), DRIVERS)}")
+    common = SourceOptions.__struct_fields__
+    if table.get("driver") is None:
+        everything = [key for name in DRIVERS.own for key in DRIVERS[name].Options.__struct_fields__]
+        refuse_unknown(table, {*common, *SECTIONS, *everything}, where, {})
+    driver = _chosen(table.get("driver"), "driver", "driver", DRIVERS, where)
     try:
         own = DRIVERS[driver].Options.__struct_fields__
     except ValueError as error:

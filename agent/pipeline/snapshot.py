@@ -54,10 +54,7 @@ def _same_places(old: Layout, new: Layout) -> NDArray[np.intp]:
     pitches = [round((layout.spacing_m or 0) / layout.step, 9) for layout in (old, new)]
     if old.names is not None or new.names is not None or (not surveyed and pitches[0] != pitches[1]):
         return np.full(new.channels, -1)
-    was, now = (
-        layout.first + layout.step * np.arange(layout.channels) if (metres := layout.metres()) is None else metres
-        for layout in (old, new)
-    )
+    was, now = (layout.numbers() if (metres := layout.metres()) is None else metres for layout in (old, new))
     order, tolerance = np.argsort(was), 0.05 * min(abs(layout.spacing_m or 1.0) for layout in (old, new))
     nearest = order[np.searchsorted(was[order], now - tolerance).clip(max=len(was) - 1)]
     return np.where(np.abs(was[nearest] - now) <= tolerance, nearest, -1)

@@ -43,7 +43,7 @@ class Link:
     ) -> None:
         self.protocol, self._options, self._tell = protocol, options, tell
         self._lock = threading.Lock()
-        self._running = self._closed = self._answered = False
+        self._closed = self._answered = False
         self._last_error = ""
         self.window = WINDOW
         self.asked_at: float | None = None  # when the request to connect went out
@@ -89,7 +89,7 @@ class Link:
                     self._drop_socket()
                 else:
                     client.loop_start()
-                    self._running, self.asked_at = True, time.monotonic()
+                    self.asked_at = time.monotonic()
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> int | None:
         """Send with QoS 1. Returns the number that the answer will bear, or `None` if the link is gone."""
@@ -108,7 +108,7 @@ class Link:
         client.on_publish = client.on_subscribe = client.on_message = None
         with self._lock:
             self._closed = True
-            if not self._running:
+            if self.asked_at is None:
                 return
         if politely:
             self._client.disconnect()

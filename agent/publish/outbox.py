@@ -104,11 +104,11 @@ class Outbox:
         """
         if not events and not bookmarks:
             return []
-        boot_id, synced = host.boot_id(), host.clock_synced()
         with self._lock:
             self._bookmarks |= {(name, key): own[key] for name, own in bookmarks.items() for key in own}
             if not events:
                 return []
+            boot_id, synced = host.boot_id(), host.clock_synced()
             stamped = [
                 msgspec.structs.replace(event, agent=self._agent, seq=seq, boot_id=boot_id, clock_synced=synced)
                 for seq, event in enumerate(events, self._seq + 1)

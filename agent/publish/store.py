@@ -177,17 +177,13 @@ class Store:
 
 def salvage(path: Path) -> Iterator[Row]:
     """The sound events of a damaged file that can be reached from either end. Some may come twice."""
-    with suppress(sqlite3.Error):
-        db = _connect(path)
-        try:
-            for order in ("ASC", "DESC"):
-                with suppress(sqlite3.Error, UnicodeError, MemoryError, TypeError):
-                    db.execute("PRAGMA writable_schema = ON")  # tolerates a file that is shorter than it claims
-                    for *row, crc in db.execute(f"SELECT * FROM events ORDER BY seq {order}"):
-                        if _sound(Row(*row), crc):
-                            yield Row(*row)
-        finally:
-            db.close()
+    with suppress(sqlite3.Error), closing(_connect(path)) as db:
+        for order in ("ASC", "DESC"):
+            with suppress(sqlite3.Error, UnicodeError, MemoryError, TypeError):
+                db.execute("PRAGMA writable_schema = ON")  # tolerates a file that is shorter than it claims
+                for *row, crc in db.execute(f"SELECT * FROM events ORDER BY seq {order}"):
+                    if _sound(Row(*row), crc):
+                        yield Row(*row)
 
 
 def salvage_bookmarks(path: Path) -> dict[tuple[str, str], str | None]:

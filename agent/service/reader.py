@@ -101,5 +101,5 @@ class Reader:
         self._put(Delivery(block, self.source, self.layout, interrupted))
 
     def _put(self, item: Delivery) -> None:
-        while not self._inbox.put(item, self.driver.live and not self.driver.resumes) and not self.stop.is_set():
+        while not self._inbox.put(item, self.driver.lossy) and not self.stop.is_set():
             self.beats += 1

@@ -22,7 +22,6 @@ _CALM_S = 5.0  # without drops or lag before an overload is over
 _LONGEST_LAG_S = 30.0
 _REJECTS_EVERY_S = 60.0
 _RATE_OVER_S = 5.0
-_DEGRADED_SHOWN = 20
 
 
 class Runner:
@@ -66,7 +65,7 @@ class Runner:
 
     def waiting(self) -> int:
         """Frames of a device that have been read and not judged."""
-        return self._inbox.frames() if self.reader.driver.live and not self.reader.driver.resumes else 0
+        return self._inbox.frames() if self.reader.driver.lossy else 0
 
     def tend(self) -> None:
         """Raise and clear the alarms about this source."""
@@ -120,7 +119,8 @@ class Runner:
     def health(self) -> dict[str, Any]:
         """This source's part of the health message."""
         reader, worker, layout = self.reader, self.worker, self.reader.layout
-        rejects, degraded = reader.driver.rejects.counts.copy(), worker.degraded
+        rejects = reader.driver.rejects.counts.copy()
+        degraded, degraded_channels = worker.degraded
         return {
             "state": self.state(),
             "error": worker.error or reader.error,
@@ -134,6 +134,6 @@ class Runner:
             "missed": worker.missed,
             "lag_s": round(self._inbox.lag(), 3),
             "warmup": round(worker.warmup, 3),
-            "degraded": len(degraded),
-            "degraded_channels": degraded[:_DEGRADED_SHOWN],
+            "degraded": degraded,
+            "degraded_channels": degraded_channels,
         }

@@ -19,6 +19,7 @@ _log = logging.getLogger(__name__)
 
 _RETRY_S = 5.0
 _FACTS_EVERY_S = 0.1
+_DEGRADED_SHOWN = 20
 
 
 class Worker:
@@ -35,7 +36,7 @@ class Worker:
         self.beats = self.frames = self.skipped = self.gaps = self.missed = 0
         self.warmup = 0.0
         self.channels: int | None = None
-        self.degraded: list[int | str] = []
+        self.degraded: tuple[int, list[int | str]] = 0, []  # how many channels, and the first of them
         self.error: str | None = None
 
     def prepare(self, source: Source, layout: Layout) -> None:
@@ -78,10 +79,10 @@ class Worker:
             self._reporter.emit(held, {self._name: block.bookmarks})
 
     def _gather_facts(self, pipeline: Pipeline) -> None:
-        layout, degraded = pipeline.plan.layout, pipeline.degraded().tolist()
+        layout, degraded = pipeline.plan.layout, pipeline.degraded()
         self.warmup, self.channels = pipeline.warmup(), layout.channels
         self.gaps, self.missed = pipeline.intake.gaps, pipeline.intake.missed
-        self.degraded = [layout.names[k] if layout.names else layout.number(k) for k in degraded]
+        self.degraded = len(degraded), [layout.label(k) for k in degraded[:_DEGRADED_SHOWN].tolist()]
 
     def _work(self, source: Source, layout: Layout, block: Block | None = None, interrupted: bool = False) -> None:
         name, frames = self._name, len(block.values) if block else 0

@@ -63,7 +63,7 @@ class Strain(Pointwise[StrainOptions]):
 
     Options = StrainOptions
 
-    def _fit(self, layout: Layout) -> Layout:
+    def _pick(self, layout: Layout) -> NDArray[np.intp]:
         own = self.options
         if own.compensate is not None and layout.names is None:
             raise ValueError("compensate names a sensor; give the source's channels names")
@@ -73,8 +73,7 @@ class Strain(Pointwise[StrainOptions]):
             if own.channels or len(picked) == 1:
                 raise ValueError(f"{own.compensate!r} cannot compensate itself; take it out of channels")
             picked = picked[picked != self._compensator[0]]
-        self._picked = self.xp.asarray(picked)
-        return self._prepare(layout, picked)
+        return picked
 
     def _prepare(self, layout: Layout, picked: NDArray[np.intp]) -> Layout:
         own = self.options

@@ -27,9 +27,14 @@ class Pointwise(Stage[OptionsT]):
     """The channels that it does not pick pass unchanged."""
 
     def _fit(self, layout: Layout) -> Layout:
-        picked = layout.pick(self.options.channels)
-        self._picked = None if self.options.channels is None else self.xp.asarray(picked)
+        picked = self._pick(layout)
+        everything = self.options.channels is None and len(picked) == layout.channels
+        self._picked = None if everything else self.xp.asarray(picked)
         return self._prepare(layout, picked)
+
+    def _pick(self, layout: Layout) -> NDArray[np.intp]:
+        """The channels to change."""
+        return layout.pick(self.options.channels)
 
     @abstractmethod
     def _prepare(self, layout: Layout, picked: NDArray[np.intp]) -> Layout:

@@ -5,7 +5,7 @@ import re
 from .. import numbers
 from ..table import times
 from .codec import Frames
-from .lines import LineCodec
+from .lines import BYTES_PER_FIELD, LineCodec
 
 _PROMPT = re.compile(r"^\s*(?:S>)*#?")  # Sea-Bird instruments put these before a scan
 _HEX = re.compile(r"[0-9A-Fa-f]+")
@@ -30,7 +30,7 @@ class DelimitedCodec(LineCodec):
         if isinstance(options.time_field, str):
             raise ValueError("fields on a line have no names; give time_field as a position, counted from 0")
         self._time_at, self._skip = options.time_field, frozenset(options.skip)
-        self._longest += 64 * len(self._skip)
+        self._longest += BYTES_PER_FIELD * len(self._skip)
         self._plain = options.decimal == "." and not (self._skip or options.hex_digits) and self._time_at is None
 
     def _decode(self, lines: list[str]) -> Frames:

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from ..table import times
 from .codec import Codec, Frames
 
-_BYTES_PER_FIELD = 64
+BYTES_PER_FIELD = 64
 _SLASHED_DATE = re.compile(r"\d\d?[-/]\d\d?[-/]\d\d")
 
 
@@ -16,7 +16,7 @@ class LineCodec(Codec):
     _spare_bytes = 1024
 
     def _setup(self) -> None:
-        self._longest = _BYTES_PER_FIELD * self._size + self._spare_bytes
+        self._longest = BYTES_PER_FIELD * self._size + self._spare_bytes
         self._pending = bytearray()
         self._discarding, self._first = False, True
 

@@ -75,7 +75,7 @@ class Fs22Driver(PolledDriver[Fs22Options]):
     def _prepare(self, link: Link, stop: threading.Event) -> Generator[None, None, None]:
         return start(link, self.options.timeout_s)
 
-    def _poll(self, link: Link, stop: threading.Event) -> Generator[None, None, NDArray[np.float64] | None]:
+    def _poll(self, link: Link) -> Generator[None, None, NDArray[np.float64] | None]:
         answer = yield from ask_peaks(link, self.options.timeout_s)
         try:
             return self._gratings.match(*peaks_of(answer))

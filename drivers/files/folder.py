@@ -203,6 +203,11 @@ class FolderDriver(Driver[FolderOptions]):
         if not quietly:
             self._news.append(why)
 
+    def _skip_stranger(self, name: str, kind: str, why: str) -> None:
+        """Only the first file of each kind makes news."""
+        self._skip(name, why, quietly=kind in self._strangers)
+        self._strangers.add(kind)
+
     def _read_ready(self) -> Iterator[Item]:
         now, pending, before = self._looked_at, self._pending, self._splice.tail.last_ns
         ready = [name for name, file in pending.items() if file.opened and not file.error]
@@ -235,14 +240,12 @@ class FolderDriver(Driver[FolderOptions]):
         ledger, splice, reader = self._ledger, self._splice, self._open(name, file.stamp, final)
         if ledger.state.of_instrument and not reader.of_instrument:
             why = f"{reader.path} is left out, with all tables, as the others are an instrument's files"
-            self._skip(name, why, quietly="" in self._strangers)
-            self._strangers.add("")
+            self._skip_stranger(name, "", why)
             return
         ledger.state.label = ledger.state.label or reader.label
         if reader.label not in ("", ledger.state.label):
             why = f"{reader.path} is of {reader.label}, and this source follows {ledger.state.label}; set pattern"
-            self._skip(name, f"skipped, with all its like: {why}", quietly=reader.label in self._strangers)
-            self._strangers.add(reader.label)
+            self._skip_stranger(name, reader.label, f"skipped, with all its like: {why}")
             return
         with reading(reader.path):
             entry = Entry(file.stamp, False, reader.fingerprint(), ledger.position(name, file.stamp, reader))

@@ -136,7 +136,8 @@ class Playlist:
                     splice.tail.file_ns = reader.start_ns - 1  # a copy, or a later export: its old rows overlap
                 for item in splice.read(reader, 0, final=True):
                     if not isinstance(item, Channels):
-                        yield from filter(None, item[:1])
+                        if block := item[0]:
+                            yield block
                     elif first or reader.first_ns is not None:
                         yield item
                     else:

@@ -120,15 +120,14 @@ class VendorReader(Reader):
             return [_convert(patch) for patch in dascore.read(self.path, *self._format, **window) if patch.data.size]
 
     @cached_property
-    def _windows(self) -> tuple[Any, Any, int] | None:
-        """The first time, the step and the frames of a window, if the file is large and can be read so."""
+    def _head(self) -> list[_Patch]:
+        """The first frames, if the file is large and can be read a window at a time."""
         if not self._summary or self._patch or self.path.stat().st_size <= _WHOLE_BYTES:
-            return None
+            return []
         clock = self._summary.coords["time"]
         if self._format[0].lower() in _NOT_IN_WINDOWS or clock.step is None or not _nanoseconds(clock.step)[0] > 0:
-            return None
-        width = sum(patch.values.shape[1] for patch in self._load(time=(clock.min, clock.min + 2 * clock.step)))
-        return (clock.min, clock.step, max(_WINDOW_VALUES // width, 2)) if width else None
+            return []
+        return self._load(time=(clock.min, clock.min + 2 * clock.step))
 
     @cached_property
     def _interleaved(self) -> tdms.Interleaved | None:
@@ -138,9 +137,8 @@ class VendorReader(Reader):
     @cached_property
     def _opening(self) -> list[_Patch]:
         """All patches to read, or the first frames of a file that is read in parts."""
-        if self._windows:
-            start, step, _ = self._windows
-            return self._load(time=(start, start + 2 * step))
+        if self._head:
+            return self._head
         if own := self._interleaved:
             return [_Patch(own.rows(0, 1), own.times(0, 1), own.metres, 1e9 / own.step_ns)]
         return self._choose(sorted(self._load(), key=lambda patch: patch.times[0]))
@@ -175,9 +173,11 @@ class VendorReader(Reader):
 
     def _pieces(self) -> Iterator[tuple[NDArray[Any], NDArray[np.int64], float]]:
         """Values, times, and the share of the file up to their end."""
-        if self._windows and self._summary:
-            start, step, frames = self._windows
-            total = int((self._summary.coords["time"].max - start) // step) + 1
+        if self._head and self._summary:
+            clock = self._summary.coords["time"]
+            start, step = clock.min, clock.step
+            frames = max(_WINDOW_VALUES // sum(patch.values.shape[1] for patch in self._head), 2)
+            total = int((clock.max - start) // step) + 1
             after = -(2**63)
             for first in range(0, total, frames):
                 # Windows overlap, so that rounding at their edges loses no frame.

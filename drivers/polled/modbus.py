@@ -94,7 +94,7 @@ class _Modbus(PolledDriver[OptionsT]):
         }
         yield None
 
-    def _poll(self, link: Link, stop: threading.Event) -> Generator[None, None, NDArray[np.float64] | None]:
+    def _poll(self, link: Link) -> Generator[None, None, NDArray[np.float64] | None]:
         registers = self.options.register
         frame, silent, answered = np.full(len(registers), np.nan), set(), False
         for span in self._spans:

@@ -50,12 +50,12 @@ class PolledDriver(Driver[OptionsT]):
     def _open(self) -> Link:
         """Its transport."""
 
+    @abstractmethod
     def _prepare(self, link: Link, stop: threading.Event) -> Generator[None, None, None]:
         """Get the device ready."""
-        yield None
 
     @abstractmethod
-    def _poll(self, link: Link, stop: threading.Event) -> Generator[None, None, NDArray[np.float64] | None]:
+    def _poll(self, link: Link) -> Generator[None, None, NDArray[np.float64] | None]:
         """One frame, or `None` if nothing answered. Yields while it waits."""
 
     def _allowance(self) -> float:
@@ -71,7 +71,7 @@ class PolledDriver(Driver[OptionsT]):
             arrivals, due = Arrivals(None), time.monotonic()
             while not stop.is_set():
                 began, frame = time.monotonic(), None
-                poll = self._poll(link, stop)
+                poll = self._poll(link)
                 try:
                     while not stop.is_set():
                         yield next(poll)

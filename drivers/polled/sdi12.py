@@ -88,7 +88,7 @@ class Sdi12Driver(PolledDriver[Sdi12Options]):
     def _prepare(self, link: Link, stop: threading.Event) -> Generator[None, None, None]:
         return waiting(self.options.startup_s, stop)
 
-    def _poll(self, link: Link, stop: threading.Event) -> Generator[None, None, NDArray[np.float64] | None]:
+    def _poll(self, link: Link) -> Generator[None, None, NDArray[np.float64] | None]:
         frame: list[float] = []
         for entry in self.options.measurement:
             values = yield from self._measure(link, entry)

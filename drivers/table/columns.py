@@ -74,12 +74,12 @@ def _time_kind(dialect: Dialect, column: int) -> str | None:
     epoch = not name and not column and values and any(1e9 < values[0] / 10**k < 2.2e9 for k in (0, 3, 6, 9))
     if not values or not (named or epoch):
         return None
-    steps = _steps(dialect, column)
     if dialect.toa5 is not None and name != "timestamp":
         return None
     if len(name) > 2:
         return "number"
     # "T" may as well be a temperature.
+    steps = _steps(dialect, column)
     return "number" if len(steps) and (steps >= 0).all() and (steps > 0).mean() > 0.5 else None
 
 

@@ -88,7 +88,7 @@ def _decimal(rows: Sequence[list[str]], delimiter: str) -> str:
 
 def _is_header(cells: list[str], below: Sequence[list[str]]) -> bool:
     """Whether a line with numbers in it names the columns, as in `time,0.0,2.5,5.0` or `0,1,2`."""
-    if cells[1:] and len(cells) > 2 and [cell.strip() for cell in cells] == [str(k) for k in range(len(cells))]:
+    if len(cells) > 2 and [cell.strip() for cell in cells] == [str(k) for k in range(len(cells))]:
         return any("." in cell for row in below[:3] for cell in row)
     worded = [k for k, cell in enumerate(cells[:_CELLS_TO_JUDGE]) if numbers.parse(cell) is None and not _is_data(cell)]
     if not cells[0].strip() and len(cells) > 1 and [cell.strip() for cell in cells[1:3]] in (["0"], ["0", "1"]):

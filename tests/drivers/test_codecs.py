@@ -52,7 +52,7 @@ CASES = {
         {"not_json": 3, "no_fields": 1, "not_a_number": 1},
     ),
     "wind": (
-        WIND + WATER + CALM + WIND.lower().upper().replace(b"2B", b"2b"),
+        WIND + WATER + CALM + WIND.replace(b"2B", b"2b"),
         NMEA,
         [[214.8, 5.1], [NAN] * 2, [214.8, 5.1]],
         {},
