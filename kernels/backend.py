@@ -1,14 +1,14 @@
 """Choose where the kernels run: CuPy, Numba or NumPy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from . import density, features, pareto, peaks
+from . import density, descriptors, features, pareto, peaks, profile
 from .arrays import Array, Namespace
 
 BackendName = Literal["auto", "numpy", "numba", "cupy"]
@@ -31,6 +31,10 @@ class Backend:
     scan_peaks: Callable[[peaks.Tails, peaks.Rules, Array], peaks.Scan]
     passed_over: tuple[str, ...] = ()
     """Why `auto` did not take a faster backend."""
+    nearest: Callable[[Array, profile.Search, int], Array] = field(default=partial(profile.nearest, np), kw_only=True)
+    descriptor_distances: Callable[[Array, int, int, int], Array] = field(
+        default=partial(descriptors.distances, np), kw_only=True
+    )
 
 
 def from_namespace(name: str, xp: Namespace, to_host: Callable[[Array], NDArray[Any]]) -> Backend:
@@ -43,6 +47,8 @@ def from_namespace(name: str, xp: Namespace, to_host: Callable[[Array], NDArray[
         partial(density.log_kernel_sum, xp),
         partial(pareto.fit, xp),
         partial(peaks.scan, xp),
+        nearest=partial(profile.nearest, xp),
+        descriptor_distances=partial(descriptors.distances, xp),
     )
 
 
@@ -52,10 +58,19 @@ def _numpy() -> Backend:
 
 def _numba() -> Backend:
     try:
-        from .jit import density, features, pareto, peaks
+        from .jit import density, descriptors, features, pareto, peaks, profile
     except ImportError as error:
         raise BackendError(f"Numba cannot be imported ({error}); install the 'fast' extra") from error
-    return Backend("numba", np, np.asarray, features.window_features, density.log_kernel_sum, pareto.fit, peaks.scan)
+    return replace(
+        _numpy(),
+        name="numba",
+        window_features=features.window_features,
+        log_kernel_sum=density.log_kernel_sum,
+        fit_pareto=pareto.fit,
+        scan_peaks=peaks.scan,
+        nearest=profile.nearest,
+        descriptor_distances=descriptors.distances,
+    )
 
 
 def _cupy() -> Backend:

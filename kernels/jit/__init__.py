@@ -11,10 +11,19 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def compiled(function: F) -> F:
     """Compile on first use, cached on disk where some folder is writable. NaN keeps its meaning."""
+    return _compile(function)
+
+
+def reordered(function: F) -> F:
+    """As `compiled`, and sums may be taken in any order, which lets them vectorise."""
+    return _compile(function, fastmath={"reassoc", "contract"})
+
+
+def _compile(function: F, **options: Any) -> F:
     # Numba bakes constants in, and its cache misses a change to one that another file defines.
     constants = sorted(item for item in function.__globals__.items() if item[0].isupper())
     function.__qualname__ += f"_{zlib.crc32(repr(constants).encode()):08x}"
-    options = {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy"}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:
