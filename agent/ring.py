@@ -24,6 +24,10 @@ class Ring:
         self._rows[: len(values) - before_end] = values[before_end:]
         self._oldest = stop % self.frames
 
+    def blank_last(self) -> None:
+        """Make the newest frame missing."""
+        self._rows[(self._oldest - 1) % self.frames :: self.frames] = float("nan")
+
     def window(self) -> Array:
         """All frames, oldest first. The view is valid until the next `push`."""
         return self._rows[self._oldest : self._oldest + self.frames]

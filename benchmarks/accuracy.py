@@ -5,12 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from . import measure, scenes
+from .measure import row
 
 SEEDS = range(10)
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def recordings(data: Path) -> None:
@@ -54,6 +51,24 @@ def spot() -> None:
         row(noise, *(f"{rate.mean():.2f} ({rate.min():.2f}-{rate.max():.2f})" for rate in rates), f"{paper:.1f}")
 
 
+def shared_threshold() -> None:
+    profile = {"type": "matrix_profile", "window": 50, "memory": 1000}
+    detectors = (
+        profile,
+        profile | {"normalise": False},
+        {"type": "pdd", "window": 400},
+        {"type": "sand", "window": 50},
+    )
+    for keys in detectors:
+        rates = []
+        for noise in ("normal", "Student t, 3 degrees", "cycle"):
+            values = measure.NOISES.get(noise, measure.NOISES["normal"])(np.random.default_rng(0), (42_000, 8))
+            values += 10 * np.sin(np.arange(len(values)) * np.pi / 25)[:, None] * (noise == "cycle")
+            options = {key: value for key, value in keys.items() if key != "type"}
+            rates.append(measure.run(values, keys["type"], risk=1e-3, **options).flag[2000:].mean() / 1e-3)
+        row(keys, *(f"{rate:.2f}" for rate in rates))
+
+
 if __name__ == "__main__":
     if folder := measure.data_folder():
         recordings(folder)
@@ -61,3 +76,4 @@ if __name__ == "__main__":
         print("TAILWATCH_DATA is not set, so the recordings are left out.")
     simulations()
     spot()
+    shared_threshold()

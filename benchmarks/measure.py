@@ -2,6 +2,7 @@
 
 import csv
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tailwatch.agent.alarms.event import Event
+from tailwatch.agent.cli.progress import Progress
 from tailwatch.agent.config.plan import plan
-from tailwatch.agent.config.source import parse_source
+from tailwatch.agent.config.source import Source, parse_source
 from tailwatch.agent.layout import Layout
+from tailwatch.agent.offline.parallel import Workers
 from tailwatch.agent.pipeline import Pipeline
 from tailwatch.drivers.base import Block
 from tailwatch.drivers.timing import regular_times
@@ -41,10 +44,23 @@ class Outcome(NamedTuple):
         return [event for event in self.events if (event.state, event.kind) == ("raised", kind)]
 
 
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def spread(function: Callable[..., Any], work: list[tuple[Any, ...]], what: str) -> list[Any]:
+    """Over all cores, or over `TAILWATCH_JOBS` of them."""
+    with Workers(int(os.environ.get("TAILWATCH_JOBS", 0))) as workers, Progress() as progress:
+        return workers.spread(function, work, progress.counter(len(work), what))
+
+
+def source(**keys: Any) -> Source:
+    return parse_source({"name": "test", "driver": "simulator", **keys}, 1, Path())
+
+
 def pipeline(layout: Layout, backend: Backend | None = None, **keys: Any) -> Pipeline:
     """For a source with these keys."""
-    source = parse_source({"name": "test", "driver": "simulator", **keys}, 1, Path())
-    return Pipeline(plan(source, layout), backend or select())
+    return Pipeline(plan(source(**keys), layout), backend or select())
 
 
 def run(values: Floats, kind: str, backend: Backend | None = None, **options: Any) -> Outcome:

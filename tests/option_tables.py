@@ -10,6 +10,8 @@ from tailwatch.agent.config import options
 from tailwatch.agent.config.convert import expected
 from tailwatch.agent.detectors import DETECTORS
 from tailwatch.agent.detectors.faults import FaultOptions
+from tailwatch.agent.detectors.subsequence.base import SubsequenceOptions
+from tailwatch.agent.detectors.subsequence.batching import BatchOptions
 from tailwatch.agent.stages import STAGES
 from tailwatch.drivers import DRIVERS
 from tailwatch.drivers.codecs import CodecOptions
@@ -30,6 +32,8 @@ STRUCTS = {
     "alarm": AlarmOptions,
     "sensor": FaultOptions,
     "band": options.BandChoice,
+    "subsequence": SubsequenceOptions,
+    "batches": BatchOptions,
     "scene": Scene,
     "codec": CodecOptions,
     "reading": ReadingOptions,

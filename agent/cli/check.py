@@ -3,20 +3,23 @@
 import os
 import sys
 from argparse import Namespace
+from collections import Counter
 from importlib.util import find_spec
 
 from tailwatch.agent.alarms.event import duration, printable
 from tailwatch.agent.config import Config, ConfigError, load
 from tailwatch.agent.config.plan import Plan, plan
 from tailwatch.agent.layout import Layout
+from tailwatch.agent.offline import speed
 from tailwatch.agent.publish import security
 from tailwatch.agent.publish.publisher import topic_root
 from tailwatch.drivers import SourceError
 from tailwatch.drivers.text import encoding_notes
-from tailwatch.kernels.backend import BackendError, select
+from tailwatch.kernels.backend import BackendError, BackendName, select
 
 # Resident megabytes, as measured on x86-64.
 _BASE_MB, _NUMBA_MB, _SKLEARN_MB, _DASCORE_MB = 45, 120, 90, 210
+_BUSY = 0.7  # cores
 
 
 def _describe(planned: Plan) -> str:
@@ -39,10 +42,32 @@ def _describe(planned: Plan) -> str:
     return f"{source.where}: {'; '.join(parts)}"
 
 
+def _overload(planned: Plan, name: BackendName) -> list[str]:
+    """A source has one thread, so one core is all that its detectors can get."""
+    if not speed.worth_measuring(planned):
+        return []
+    try:
+        backend = select(name)
+    except BackendError:
+        return []
+    layout, loads = planned.layout, Counter[str]()
+    alike = Counter(entry._replace(overrides=(), band=0) for entry in planned.detectors)
+    for entry, bands in alike.items():
+        loads[entry.type] += bands * speed.cores(entry, layout, backend)  # type: ignore[assignment]
+    if (total := loads.total()) < _BUSY:
+        return []
+    return [
+        f"{' + '.join(loads)} {'cannot' if total >= 1 else 'may not'} keep up with {layout.channels:,} channels at "
+        f"{layout.rate_hz:g} Hz: on this machine that takes about {total:.2g} cores with {backend.name}, and a source "
+        "has one; use fewer channels, a decimate stage or a cheaper detector"
+    ]
+
+
 def _inspect(config: Config) -> list[str]:
     lines, megabytes, types = [], float(_BASE_MB), set[str]()
     unknown = []
     for source in config.sources:
+        source.refuse_offline()
         driver = source.driver()
         try:
             channels = driver.describe()
@@ -55,7 +80,7 @@ def _inspect(config: Config) -> list[str]:
             lines.append(_describe(planned))
             megabytes += planned.memory / 1e6
             types.update(planned.types())
-            warnings = warnings + planned.warnings()
+            warnings = warnings + planned.warnings() + _overload(planned, config.agent.backend) * driver.live
         else:
             unknown.append(repr(source.name))
             lines.append(f"{source.where}: {source.options.driver}; its stages and zones are checked once frames come")
@@ -72,8 +97,8 @@ def _inspect(config: Config) -> list[str]:
             select(backend)
         except BackendError as error:
             lines.append(f"warning: backend {backend!r} will not start on this machine: {error}")
-    megabytes += _NUMBA_MB * (backend != "numpy" and find_spec("numba") is not None) + _SKLEARN_MB * (
-        "oddstream" in types
+    megabytes += _NUMBA_MB * (backend != "numpy" and find_spec("numba") is not None) + _SKLEARN_MB * bool(
+        types & {"oddstream", "iforest"}
     )
     megabytes += _DASCORE_MB * ("dascore" in sys.modules)
     broker = "{}:{}".format(*mqtt.address) + (" with TLS" if mqtt.encrypted else "")

@@ -23,6 +23,12 @@ def _positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
 
 
+def _count(text: str) -> int:
+    if not text.isdecimal() or len(text) > 9:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0")
+    return int(text)
+
+
 def _replay_arguments(replay: argparse.ArgumentParser) -> None:
     add = replay.add_argument
     add(
@@ -32,16 +38,56 @@ def _replay_arguments(replay: argparse.ArgumentParser) -> None:
         metavar="PATH",
         help="CSV, .npy, DAS or DTS files, or folders, read as one stream",
     )
-    add("--config", type=Path, help="take the stages, detectors, zones and alarm rules from this config")
-    add("--source", help="which of its sources, if it has several")
-    add("--detector", metavar="TYPE", help="oddstream, spot, dspot, sigma or limits")
-    add("--set", action="append", default=[], metavar="KEY=VALUE", help="a key of the detector; may be repeated")
-    add("--backend", choices=["auto", "numpy", "numba", "cupy"])
     add("--json", action="store_true", help="print one event a line, and nothing else on standard output")
     add("--scores", type=Path, metavar="OUT.npz", help="save the flag and the score of every value")
+    _detecting_arguments(replay)
+
+
+def _evaluate_arguments(evaluate: argparse.ArgumentParser) -> None:
+    add = evaluate.add_argument
+    add("paths", nargs="+", type=Path, metavar="PATH", help="recordings or folders; each file is judged by itself")
+    add("--detections", type=Path, metavar="FILE", help="score these alarms instead: JSON with each file's frames")
+    _judging_arguments(evaluate)
+
+
+def _tune_arguments(tune: argparse.ArgumentParser) -> None:
+    add = tune.add_argument
+    add("path", type=Path, metavar="SEARCH", help="the recording, or folder of them, on which to try the settings")
+    add("other", type=Path, metavar="REPORT", help="another, on which the best is compared with the untuned detector")
+    add(
+        "--grid",
+        action="append",
+        metavar="KEY=A,B",
+        help="values to try; may be repeated (default: the detector's own)",
+    )
+    metrics = ["roc_auc", "pr_auc", "nab", "nab_low_fp", "nab_low_fn"]
+    add("--metric", choices=metrics, default="roc_auc", help="what to maximise (default: roc_auc)")
+    _judging_arguments(tune)
+
+
+def _judging_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--labels", metavar="COLUMN", help="0 for a normal frame, 1 for an anomaly (default: one named like 'label')")
+    add("--windows", type=Path, metavar="FILE", help="labels as in NAB: JSON with each file's [first, last] pairs")
+    add("--grace", type=_count, default=0, metavar="N", help="frames after an event in which an alarm still counts")
+    add("--json", action="store_true", help="print the results as one JSON object")
+    add("--jobs", type=_count, metavar="N", help="processes to use (default: one a core)")
+    add("--scheduler", metavar="ADDRESS", help="send the work to this Dask scheduler, such as tcp://host:8786")
+    _detecting_arguments(command)
+
+
+def _detecting_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--config", type=Path, help="take the stages, detectors, zones and alarm rules from this config")
+    add("--source", help="which of its sources, if it has several")
+    add(
+        "--detector", metavar="TYPE", help="oddstream, spot, dspot, sigma, limits, pdd, matrix_profile, iforest or sand"
+    )
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="a key of the detector; may be repeated")
+    add("--backend", choices=["auto", "numpy", "numba", "cupy"])
     add("--from-m", type=float, metavar="M", help="leave out the points before this distance")
     add("--to-m", type=float, metavar="M", help="and those beyond this one")
-    _reading_arguments(replay)
+    _reading_arguments(command)
 
 
 def _probe_arguments(probe: argparse.ArgumentParser) -> None:
@@ -88,6 +134,8 @@ def _parser() -> argparse.ArgumentParser:
     command("run", "run the service").add_argument("config", type=Path, metavar="CONFIG")
     command("check", "validate a config without touching a device").add_argument("config", type=Path, metavar="CONFIG")
     _replay_arguments(command("replay", "find the alarms in a recording"))
+    _evaluate_arguments(command("evaluate", "measure a detector on labelled recordings"))
+    _tune_arguments(command("tune", "search a detector's settings on one recording, and report on another"))
     _probe_arguments(command("probe", "show what a port, a file or a config's sources deliver"))
 
     add = command("watch", "print the alarms that arrive at a broker").add_argument

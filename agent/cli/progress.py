@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Callable
 
 _AFTER_S = 2.0
 _EVERY_S = {True: 0.25, False: 10.0}  # on a terminal, and in a log
@@ -13,6 +14,16 @@ class Progress:
     def __init__(self) -> None:
         self._terminal, self._shown = sys.stderr.isatty(), False
         self._due = time.monotonic() + _AFTER_S
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.hide()
+
+    def counter(self, total: int, what: str) -> Callable[[int], None]:
+        """A function to tell how many of `total` are done."""
+        return lambda done: self.show(done / total, f"{done:,} of {total:,} {what}")
 
     def show(self, share: float, text: str) -> None:
         """Cheap enough to call often."""

@@ -54,13 +54,14 @@ class Plan(NamedTuple):
 
     def warnings(self) -> list[str]:
         """What is valid, and most likely not meant."""
+        found = [text for e in self.detectors for text in DETECTORS[e.type].warnings(e.options, self.layout)]
         nearest = (self.layout.position_m(0, self.layout.channels - 1) or (0.0,))[0]
         if self.layout.surveyed and nearest < 0 and not any(entry.type == "select" for entry in self.source.stages):
-            return [
+            found.append(
                 f"the points begin at {nearest:.1f} m, inside the instrument, and readings off the fibre are noise; "
                 "keep to the fibre with a select stage, or with --from-m and --to-m"
-            ]
-        return []
+            )
+        return list(dict.fromkeys(found))
 
 
 def build_stages(source: Source, layout: Layout, xp: Namespace = np) -> list[Stage[Any]]:

@@ -68,6 +68,18 @@ class Source:
         """Whether one open device serves both."""
         return (self.driver_options, self._declared()) == (other.driver_options, other._declared())
 
+    def offline(self) -> bool:
+        """Whether a detector needs the whole recording first."""
+        return any(DETECTORS[entry.type].offline(entry.options) for entry in self.detectors)
+
+    def refuse_offline(self) -> None:
+        """Raise `ConfigError` if it cannot run live."""
+        if self.offline():
+            raise ConfigError(
+                f'{self.where}: batching "static" needs the whole recording first, so it is for replay, evaluate '
+                'and tune only; use "history"'
+            )
+
     def without_unused_thresholds(self) -> "Source":
         """With the zones' overrides for other detectors taken out."""
         used = {key for entry in self.detectors for key in DETECTORS[entry.type].zone_keys}

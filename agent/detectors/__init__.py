@@ -5,8 +5,10 @@ from typing import Any
 from .base import Detector
 from .limits import Limits
 from .oddstream import Oddstream
+from .pdd import Pdd
 from .sigma import Sigma
 from .spot import Dspot, Spot
+from .subsequence import Forest, MatrixProfile, Sand
 
 DETECTORS: dict[str, type[Detector[Any]]] = {
     "oddstream": Oddstream,
@@ -14,4 +16,8 @@ DETECTORS: dict[str, type[Detector[Any]]] = {
     "dspot": Dspot,
     "sigma": Sigma,
     "limits": Limits,
+    "pdd": Pdd,
+    "matrix_profile": MatrixProfile,
+    "iforest": Forest,
+    "sand": Sand,
 }

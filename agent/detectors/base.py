@@ -39,6 +39,27 @@ class Notice(NamedTuple):
     text: str
 
 
+class Placed(NamedTuple):
+    """Scores in the detector's own unit, for the frames that they describe. They replace earlier ones there."""
+
+    start: int
+    """Counted from the first frame of the block, so most often below 0."""
+    channels: NDArray[np.intp]
+    score: NDArray[np.float64]
+    relative: NDArray[np.float64]
+    """The same on the scale where 1 is the threshold, for comparing channels and detectors."""
+    blend: bool = False
+    """Average with the earlier scores instead."""
+
+
+class Trial(NamedTuple):
+    """A short run that shows the cost of a frame: this wide, timed over `frames` that follow `settle` others."""
+
+    channels: int
+    settle: int
+    frames: int
+
+
 @dataclass(frozen=True)
 class Verdict:
     """What a detector makes of a block. The arrays are frames x channels, on the host."""
@@ -49,6 +70,8 @@ class Verdict:
     explain: Callable[[int, int], Reason]
     """Takes the frame and channel of a flag."""
     notices: Sequence[Notice] = ()
+    placed: Sequence[Placed] | None = None
+    """From a detector whose scores describe earlier frames. They rank the frames in place of `score`."""
 
 
 class DetectorOptions(msgspec.Struct, frozen=True, kw_only=True):
@@ -80,11 +103,20 @@ class Detector(ABC, Generic[OptionsT]):
         self.check(options, layout, overrides)
         self.options, self.layout, self.backend, self.xp = options, layout, backend, backend.xp
         self._overrides = overrides
+        self.pulse: Callable[[], None] = lambda: None
+        """Called between the pieces of a slow step, to show that it is alive."""
         self._setup()
 
     def step(self, values: Array, seconds: Array) -> Verdict:
         """Judge frames x channels, then learn from them. `seconds` is each frame's time since the last."""
         return self._step(clean(self.xp, self.xp.asarray(values, dtype=np.float64)), seconds)
+
+    def foresee(self, values: Array) -> None:
+        """See the whole recording before the first step. Only for options that are `offline`."""
+
+    def finish(self) -> Sequence[Placed]:
+        """The recording has ended: score the frames that still wait. It must not be stepped again."""
+        return ()
 
     def state(self) -> State:
         """A copy of all that has been learnt, as host arrays."""
@@ -124,6 +156,21 @@ class Detector(ABC, Generic[OptionsT]):
     @classmethod
     def check(cls, options: OptionsT, layout: Layout, overrides: Overrides) -> None:
         """Raise `ValueError`, with the remedy, if it cannot serve this source."""
+
+    @classmethod
+    def offline(cls, options: OptionsT) -> bool:
+        """Whether it needs the whole recording first."""
+        return False
+
+    @classmethod
+    def warnings(cls, options: OptionsT, layout: Layout) -> list[str]:
+        """What is valid, and most likely not meant."""
+        return []
+
+    @classmethod
+    def trial(cls, options: OptionsT, layout: Layout) -> Trial:
+        """How to measure its speed."""
+        return Trial(256, cls.warmup_frames(options, layout) + 100, 500)
 
     @classmethod
     def warmup_frames(cls, options: OptionsT, layout: Layout) -> int:

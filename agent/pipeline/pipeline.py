@@ -1,6 +1,6 @@
 """One source's stages, detectors and alarm trackers."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,17 +10,21 @@ from numpy.typing import NDArray
 
 from tailwatch.agent.alarms.event import Event, Kind, alarm_id, timestamp
 from tailwatch.agent.alarms.tracker import Opinion, Tracker
+from tailwatch.agent.config import ConfigError
 from tailwatch.agent.config.plan import Plan
 from tailwatch.agent.detectors import DETECTORS
 from tailwatch.agent.detectors.base import STRONG, Detector, Reason, Verdict
 from tailwatch.agent.detectors.faults import Faults
 from tailwatch.drivers.base import Block
+from tailwatch.kernels.arrays import clean
 from tailwatch.kernels.backend import Backend
 
 from .intake import Hole, Intake, Run
 from .snapshot import Learnt, Snapshot, basis, carry, match_channels
 
 _SENSOR = "sensor"
+_MOST_HELD, _MOST_HELD_FRAMES = 50_000_000, 1_000_000
+_NO_TIMES = np.zeros(0, dtype=np.int64)
 
 
 class Judgement(NamedTuple):
@@ -29,6 +33,7 @@ class Judgement(NamedTuple):
     events: list[Event]
     opinions: list[Opinion]
     fault: NDArray[np.uint8]
+    times: NDArray[np.int64] = _NO_TIMES
 
 
 class _Member(NamedTuple):
@@ -40,13 +45,18 @@ class _Member(NamedTuple):
 class Pipeline:
     """It takes time from the blocks, never from a clock. How they are cut makes no difference."""
 
-    def __init__(self, plan: Plan, backend: Backend) -> None:
+    def __init__(self, plan: Plan, backend: Backend, pulse: Callable[[], None] = lambda: None) -> None:
+        """Slow detectors call `pulse` as they work."""
         source, layout = plan.source, plan.layout
         self.plan, self.frame, self.intake = plan, 0, Intake(plan, backend)
         self._detectors = [
             _Member(entry.type, DETECTORS[entry.type](entry.options, layout, backend, entry.overrides), entry.band)
             for entry in plan.detectors
         ]
+        for member in self._detectors:
+            member.detector.pulse = pulse
+        self._xp, self._held_values = backend.xp, 0
+        self._held: list[Run | Hole] | None = [] if source.offline() else None
         self._faults = Faults(source.sensor, layout, backend)
         # A zone's severity is for what happens in it, and does not mute a broken sensor.
         plain = [zone._replace(severity=None) for zone in plan.zones]
@@ -63,7 +73,39 @@ class Pipeline:
 
     def judge(self, block: Block) -> Iterator[Judgement]:
         """As `step`, a part at a time and with the detectors' verdicts."""
+        if self._held is None:
+            yield from self._take(self.intake.step(block))
+            return
         for part in self.intake.step(block):
+            self._held.append(part)
+            self._held_values += part.values.size if isinstance(part, Run) else 0
+            if self._held_values > min(_MOST_HELD, _MOST_HELD_FRAMES * self.plan.layout.channels):
+                raise ConfigError(
+                    f'batching "static" holds the whole recording, and its limits are {_MOST_HELD_FRAMES:,} frames '
+                    f"and {_MOST_HELD:,} values; split the recording, or use another batching"
+                )
+
+    def finish(self) -> Iterator[Judgement]:
+        """The recording has ended. Gives the verdicts that had to wait for that, and the last scores."""
+        held, self._held = self._held or [], None
+        if runs := [part.values for part in held if isinstance(part, Run)]:
+            whole, frame = clean(self._xp, self._xp.concatenate(runs).astype(np.float64)), 0
+            for part in held:
+                if isinstance(part, Run):
+                    frame += len(part.times)
+                elif part.long and frame:
+                    whole[frame - 1] = np.nan  # no subsequence may span the gap
+            for _, detector, band in self._detectors:
+                if detector.offline(detector.options):
+                    detector.foresee(whole[:, band] if whole.ndim > 2 else whole)
+            yield from self._take(held)
+        none = np.zeros((0, self.plan.layout.channels), dtype=np.uint8)
+        blank = Verdict(none, np.zeros(none.shape), lambda frame, channel: Reason(np.nan, np.nan, ""))
+        last = [Opinion(name, None, replace(blank, placed=detector.finish())) for name, detector, _ in self._detectors]
+        yield Judgement([], last, none)
+
+    def _take(self, parts: Iterable[Run | Hole]) -> Iterator[Judgement]:
+        for part in parts:
             if isinstance(part, Run):
                 yield self._judge(part)
                 continue
@@ -171,7 +213,7 @@ class Pipeline:
         events += self._trackers["baseline"].step(self.frame, times, notices)
         self.frame += len(times)
         events.sort(key=lambda event: event.frames[1] if event.frames else 0)
-        return Judgement(events, opinions, faults.verdict.level)
+        return Judgement(events, opinions, faults.verdict.level, times)
 
     def _gap_events(self, hole: Hole) -> list[Event]:
         name, now_ns = self.plan.source.name, hole.time_ns

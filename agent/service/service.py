@@ -47,6 +47,7 @@ def _load(path: Path, runners: Mapping[str, Runner]) -> tuple[Config, dict[str, 
             _log.warning("%s: %s", path, note)
     for source in config.sources:
         try:
+            source.refuse_offline()
             with suppress(SourceError):
                 driver, runner = source.driver(), runners.get(source.name)
                 if runner and runner.reader.layout and source.reads_like(runner.source):

@@ -59,6 +59,9 @@ class Worker:
                 self._work(pipeline.plan.source, pipeline.plan.raw)
         self.keeper.close(self._pipeline)
 
+    def _pulse(self) -> None:
+        self.beats += 1
+
     def _announce(self, notice: Notice) -> None:
         # While detection fails, frames go unjudged, so the driver must not move on for good.
         bookmarks = {self._name: notice.bookmarks} if notice.bookmarks and not self.error else {}
@@ -117,7 +120,7 @@ class Worker:
         old = self._pipeline
         if old and old.plan.source is source and (old.plan.raw is layout or old.plan.raw == layout):
             return old
-        new = Pipeline(plan(source, layout), self._backend)
+        new = Pipeline(plan(source, layout), self._backend, self._pulse)
         if old:
             events, lost = new.take_over(old, time.time_ns())
         else:

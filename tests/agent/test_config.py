@@ -101,3 +101,22 @@ def test_the_docs_list_every_key_as_it_is_declared():
     for path in option_tables.PAGES:
         assert path.read_text(encoding="utf-8") == option_tables.render(path), "run `make docs`"
     assert not option_tables.undocumented()
+
+
+@pytest.mark.parametrize(
+    ("keys", "status", "said"),
+    [
+        (
+            'channels = 5000\nrate_hz = 100\ndetector = {type = "iforest", trees = 5, warmup = 300, window = 20}',
+            0,
+            "iforest cannot keep up",
+        ),
+        ('channels = 1\nrate_hz = 0.1\ndetector = {type = "pdd"}', 0, "set risk"),
+        ('channels = 1\ndetector = {type = "iforest", batching = "static"}', 2, "for replay"),
+    ],
+)
+def test_check_knows_what_cannot_run_live(tmp_path, capsys, keys, status, said):
+    (path := tmp_path / "c.toml").write_text(f'[[source]]\nname = "s"\ndriver = "serial"\nport = "p"\n{keys}\n')
+    assert main(["check", str(path)]) == status
+    text = "".join(capsys.readouterr())
+    assert said in text and text.count("keep up") == ("keep up" in said)

@@ -10,32 +10,68 @@ from tailwatch.agent.detectors.faults import Faults
 from tailwatch.agent.layout import Layout
 from tailwatch.kernels.backend import select
 
-FRAMES, CHANNELS = 700, 60
-FAULT = (slice(500, 540), slice(20, 24))
-ALL = DETECTORS | {"sensor": Faults}
-OPTIONS = {
-    "oddstream": {"window": 50},
-    "spot": {"warmup": 300},
-    "dspot": {"warmup": 300, "depth": 15},
-    "limits": {"high": 17.0, "max_rate": 9.0},
+FRAMES = 700
+SHAPES = {"window": 10, "warmup": 300}
+BATCHES = SHAPES | {"batch": 30, "max_batch": 90, "normalise": False}
+# Each case has its detector's options, and how many channels it gets. The slow ones get few.
+CASES = {kind: (kind, {}, 60) for kind in (*DETECTORS, "sensor")} | {
+    "oddstream": ("oddstream", {"window": 50}, 60),
+    "spot": ("spot", {"warmup": 300}, 60),
+    "dspot": ("dspot", {"warmup": 300, "depth": 15}, 60),
+    "limits": ("limits", {"high": 17.0, "max_rate": 9.0}, 60),
+    "pdd": ("pdd", {"window": 200, "subwindow": 20}, 6),
+    "pdd-risk": ("pdd", {"window": 100, "subwindow": 20, "risk": 1e-3}, 6),
+    "matrix_profile": ("matrix_profile", SHAPES | {"window": 20, "memory": 150}, 6),
+    "matrix_profile-period": ("matrix_profile", {"warmup": 300, "periods": 0.5, "memory": 100, "normalise": False}, 3),
+    "iforest": ("iforest", SHAPES | {"batch": 130, "trees": 8, "risk": 1e-2}, 3),
+    "sand": ("sand", SHAPES | {"warmup": 200, "batch": 200, "clusters": 2}, 3),
 }
+CASES |= {
+    name: ("matrix_profile", BATCHES | {"batching": name}, 6) for name in ("naive", "history", "range", "percentile")
+}
+ALL = DETECTORS | {"sensor": Faults}
 
 
-@pytest.fixture(params=ALL)
+@pytest.fixture(params=CASES)
 def kind(request):
     return request.param
 
 
 def make(kind, backend):
-    return ALL[kind](ALL[kind].Options(**OPTIONS.get(kind, {})), Layout(CHANNELS), backend)
+    name, options, channels = CASES[kind]
+    return ALL[name](ALL[name].Options(**options), Layout(channels), backend)
+
+
+def places(kind):
+    """The channels that may be odd, the planted fault, and the first of the channels that stay quiet."""
+    channels = CASES[kind][2]
+    return (
+        max(channels // 20, 1),
+        (slice(500, 540), slice(channels // 3, channels // 3 + max(channels // 15, 1))),
+        -(-channels // 2),
+    )
 
 
 def stream(kind, seed=0):
-    random = np.random.default_rng(seed)
-    values = random.normal(10, 1, (FRAMES, CHANNELS))
+    random, fault = np.random.default_rng(seed), places(kind)[1]
+    values = random.normal(10, 1, (FRAMES, CASES[kind][2]))
+    if CASES[kind][0] in ("matrix_profile", "sand"):  # in plain noise, no shape is odd
+        values += 8 * np.sin(np.arange(FRAMES) * np.pi / 10)[:, None]
     values[random.random(values.shape) < 0.003] = np.nan
-    values[FAULT] = 10.0 if kind == "sensor" else values[FAULT] + 25
+    values[fault] = (
+        10.0 if kind == "sensor" else values[fault] + 25 + 100 * (CASES[kind][0] in ("matrix_profile", "sand"))
+    )
     return values
+
+
+def found(kind, level):
+    """Whether each channel of the fault was flagged. A batch has to close first."""
+    frames, channels = places(kind)[1]
+    return (
+        level[frames.start : frames.stop + CASES[kind][1].get("batch", 0) * (kind != "sand"), channels]
+        .any(axis=0)
+        .all()
+    )
 
 
 def feed(detector, values, cuts=()):
@@ -44,15 +80,15 @@ def feed(detector, values, cuts=()):
     return np.concatenate([v.level for v in verdicts]), np.concatenate([v.score for v in verdicts])
 
 
-def assert_same(found, expected):
-    np.testing.assert_array_equal(found[0], expected[0])
-    np.testing.assert_allclose(found[1], expected[1], rtol=1e-4, atol=1e-4)
+def assert_same(got, expected):
+    np.testing.assert_array_equal(got[0], expected[0])
+    np.testing.assert_allclose(got[1], expected[1], rtol=1e-4, atol=1e-4)
 
 
 def test_finds_a_planted_fault_and_can_say_why(kind, backend):
     verdict = make(kind, backend).step(stream(kind), np.ones(FRAMES))
-    assert verdict.level[FAULT].any(axis=0).all()
-    assert (verdict.level[:, 30:] > 0).mean() < 0.03
+    assert found(kind, verdict.level)
+    assert (verdict.level[:, places(kind)[2] :] > 0).mean() < 0.03
     for frame, channel in np.argwhere(verdict.level)[::25].tolist():
         reason = verdict.explain(frame, channel)
         assert np.isfinite([reason.score, reason.threshold]).all()
@@ -87,18 +123,18 @@ def test_goes_on_identically_from_its_state(kind, backend, frame):
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 0.0, 7.0, 1e300, "bits"])
-@pytest.mark.parametrize("width", [3, CHANNELS])
-def test_survives_odd_input(kind, backend, value, width):
-    values, detector = stream(kind), make(kind, backend)
+@pytest.mark.parametrize("everywhere", [False, True])
+def test_survives_odd_input(kind, backend, value, everywhere):
+    values, detector, (few, _, quiet) = stream(kind), make(kind, backend), places(kind)
+    width = values.shape[1] if everywhere else few
     values[:, :width] = np.random.default_rng(2).integers(0, 2, (FRAMES, width)) if value == "bits" else value
     level, score = feed(detector, values, [350])
     assert np.isfinite(score[level > 0]).all()
     assert not np.isinf(score).any()
-    if width == 3:
-        assert level[FAULT].any(axis=0).all()
+    assert everywhere or found(kind, level)
     if value != "bits" and kind != "limits":
         assert detector.degraded()[:width].all()
-        assert not detector.degraded()[30:][width < 30].any()
+        assert everywhere or not detector.degraded()[quiet:].any()
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0.0), (1e7, 0.0), (1e-4, 1550.0), (1.8, -500.0)])

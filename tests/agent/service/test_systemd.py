@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from tailwatch.agent.demo.broker import free_port
@@ -127,3 +128,28 @@ def test_the_unit_is_valid_and_hardened(tmp_path):
     verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
     assert (verified.returncode, verified.stdout, verified.stderr) == (0, "", "")
     subprocess.run(["systemd-analyze", "security", "--offline=true", "--threshold=25", unit], check=True)
+
+
+SLOW_FITS = """
+import sys, time
+from tailwatch.agent.detectors.subsequence.forest import Forest
+isolate = Forest._isolate
+Forest._isolate = lambda *given: (print("fitting", file=sys.stderr, flush=True), time.sleep(0.1), isolate(*given))[2]
+"""
+
+
+def test_slow_fits_stall_neither_the_watchdog_nor_reading(site, manager):
+    forest = '[[source.detector]]\ntype = "iforest"\nwindow = 5\nwarmup = 50\nbatch = 40\ntrees = 2\n'
+    site.configure(serial(device := site.device(), forest, channels=40))
+    site.start(device, prelude=SLOW_FITS, **manager.environment)
+    device.send(np.random.default_rng(0).normal(size=(50, 40)))  # the last frame starts 40 fits in one step
+    site.until(lambda: "fitting" in site.log())
+    device.send(np.random.default_rng(1).normal(size=(20, 40)))
+    site.until(lambda: site.health("tank").get("lag_s", 0) > 0.5)  # read, and waiting
+    while manager.next(0):
+        pass
+    for _ in range(6):
+        manager.expect("WATCHDOG=1")
+    assert site.health("tank")["frames"] < 50
+    site.until(lambda: site.health("tank")["frames"] == 70)
+    assert not site.health("tank")["drops"]
