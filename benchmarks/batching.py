@@ -1,6 +1,7 @@
 """Rebuilds Tables 1 and 3 of Matlis and Baraklilis's paper on batched detectors, with ours beside theirs."""
 
 import argparse
+import sys
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from tailwatch.agent.config import ConfigError
 from tailwatch.agent.offline import evaluation, labelled, tuning
-from tailwatch.drivers.base import Channels
+from tailwatch.drivers.base import Block, Channels
 from tailwatch.drivers.files.reader import ReadingOptions
 from tailwatch.kernels import period
 
@@ -33,6 +34,7 @@ PAPER = {  # in hundredths: Table 1's columns, then Table 3's
 }
 SERIES = list(PAPER)
 SINGLE = 5
+MOST_TUNED = 60_000  # frames of a twin, which cuts only ECG2
 
 
 @cache
@@ -40,7 +42,11 @@ def series(data: Path, name: str) -> tuple[labelled.Labelled, int]:
     """With its period, which the paper finds beforehand from the first 20,000 values."""
     path = data / "tsb" / ("evaluation" if name in PAPER else "tuning") / f"{name}.csv"
     recording = labelled.read(path, ReadingOptions(), Channels(), None, None)
-    return recording, int(period.find(np, np.concatenate([block.values for block in recording.blocks]))[0])
+    values = np.concatenate([block.values for block in recording.blocks])
+    if name not in PAPER:
+        cut = Block(values[:MOST_TUNED], recording.times()[:MOST_TUNED])
+        recording = recording._replace(blocks=[cut], windows=[w for w in recording.windows if w[0] < MOST_TUNED])
+    return recording, int(period.find(np, values)[0])
 
 
 def auc(data: Path, name: str, keys: dict[str, Any]) -> float:
@@ -77,7 +83,9 @@ def column(data: Path, title: str) -> np.ndarray:
         settings = tuned(data, KINDS[kind], SERIES)
     else:
         settings = [{"type": KINDS[kind], "batching": how} if how else {"type": "sand"}] * len(SERIES)
-    return run(data, f"series for {title}", list(zip(SERIES, settings, strict=True)))
+    found = run(data, f"series for {title}", list(zip(SERIES, settings, strict=True)))
+    print(f"{title}: {found.round(4).tolist()}", file=sys.stderr)
+    return found
 
 
 def show(titles: list[str], first: int, ours: dict[str, np.ndarray]) -> None:

@@ -13,6 +13,7 @@ from . import measure
 
 WARMUP = {"warmup": 600}  # NAB leaves the first 15% of a file unscored, which is 604 rows in most
 SETTINGS = [
+    {"type": "auto"},
     {"type": "spot", **WARMUP},
     {"type": "dspot", **WARMUP},
     {"type": "sigma"},

@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias, get_args
 import msgspec
 
 from tailwatch.agent.detectors.base import Severity
+from tailwatch.agent.words import duration as duration
 
 EventState: TypeAlias = Literal["raised", "updated", "cleared", "acknowledged", "shelved"]
 Kind: TypeAlias = Literal["anomaly", "sensor", "source", "baseline", "system"]
@@ -74,14 +75,6 @@ def timestamp(time_ns: int) -> str:
 def nanoseconds(text: str) -> int:
     """The inverse of `timestamp`."""
     return (datetime.fromisoformat(text.replace("Z", "+00:00")) - _EPOCH) // timedelta(microseconds=1) * 1000
-
-
-def duration(seconds: float) -> str:
-    """A length of time in words."""
-    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.1f} {unit}"
-    return f"{seconds:.3g} s"
 
 
 def alarm_id(*origin: object) -> str:

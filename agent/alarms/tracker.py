@@ -151,7 +151,8 @@ class Tracker:
             settled = frame - max(alarm.began, alarm.held_until) > self._options.clear_after
             mature = alarm.told is not None and settled and not alarm.adopted
             wider = len(inside) > _WIDER * alarm.usual_width + _MERGE_GAP
-            if mature and (wider or strength > _STRONGER * alarm.usual_strength):
+            fresh = any(o.verdict.fresh is not None and o.verdict.fresh[row, inside].any() for o in opinions)
+            if mature and (wider or fresh or strength > _STRONGER * alarm.usual_strength):
                 # An operator who has dealt with the old alarm must hear of this one.
                 new = self._open(int(inside[0]), int(inside[-1]), frame, now)
                 new.flagged_at, new.count = frame, alarm.count

@@ -81,7 +81,9 @@ def _detecting_arguments(command: argparse.ArgumentParser) -> None:
     add("--config", type=Path, help="take the stages, detectors, zones and alarm rules from this config")
     add("--source", help="which of its sources, if it has several")
     add(
-        "--detector", metavar="TYPE", help="oddstream, spot, dspot, sigma, limits, pdd, matrix_profile, iforest or sand"
+        "--detector",
+        metavar="TYPE",
+        help="auto (the default), oddstream, spot, dspot, sigma, limits, pdd, matrix_profile, iforest or sand",
     )
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a key of the detector; may be repeated")
     add("--backend", choices=["auto", "numpy", "numba", "cupy"])

@@ -67,7 +67,11 @@ class Setting:
             raise UsageError("the source has several detectors; say with --detector which one --set is for")
         layout = [raw, *(stage.layout for stage in build_stages(self._bare, raw))][-1]
         changes = {key: scalar(value) for key, value in pairs(arguments.set, "--set").items()}
-        return [entry | changes for entry in entries or [{"type": default_detector(layout)}]]
+        return [
+            entry | changes
+            for entry in entries
+            or [{"type": default_detector(layout, {*changes, *self._bare.zone_keys()} - {"band_hz"})}]
+        ]
 
     def source(self, channels: Channels, changes: Mapping[str, Any] = {}) -> Source:
         """With further `changes` to its detectors."""

@@ -80,6 +80,8 @@ def _summarise(pipeline: Pipeline, states: Counter[tuple[str, str]]) -> None:
         f"{pipeline.frame:,} frames x {layout.channels:,} channels through {detectors}; alarms raised: {alarms}"
         + (f"; still standing at the end: {standing}" if standing else "")
     )
+    if (budget := pipeline.budget()) and budget["provisional"] and pipeline.warmup() >= 1:
+        _say(f"note: the recording is too short to back a budget of {budget['budget']}, so thresholds were provisional")
     if pipeline.warmup() < 1:
         _say(
             f"warning: the recording ended during warm-up ({pipeline.plan.warmup:,} frames), so it was not judged; "

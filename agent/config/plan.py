@@ -1,6 +1,7 @@
 """Fits a source's stages, detectors and zones to the channels that it really has."""
 
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from .options import ZoneOptions
 from .source import DetectorEntry, Source, parse_detector
 
 DEFAULTS = ("dspot", "oddstream")
-"""For separate sensors, and for a cable."""
+"""For separate sensors and for a cable, where a source names no detector but sets keys that `auto` lacks."""
 _FEWEST_FOR_ODDSTREAM = 50
 _WORKING_BYTES = 100  # per value of a block, for each detector
 
@@ -76,8 +77,15 @@ def build_stages(source: Source, layout: Layout, xp: Namespace = np) -> list[Sta
     return stages
 
 
-def default_detector(layout: Layout) -> str:
-    """What watches a source that names no detector."""
+def default_detector(layout: Layout, keys: Collection[str] = ()) -> str:
+    """What watches a source that names no detector, given the `keys` that its zones or `--set` have for one."""
+    if set(keys) <= set(DETECTORS["auto"].Options.__struct_fields__):
+        return "auto"
+    return plain_detector(layout)
+
+
+def plain_detector(layout: Layout) -> str:
+    """The one of `DEFAULTS` that suits these channels."""
     return DEFAULTS[layout.names is None and layout.channels >= _FEWEST_FOR_ODDSTREAM]
 
 
@@ -85,7 +93,8 @@ def plan(source: Source, raw: Layout) -> Plan:
     """Raises `ConfigError` if a stage, a detector or a zone does not fit. Allocates next to nothing."""
     stages = build_stages(source, raw)
     layout = stages[-1].layout if stages else raw
-    entries = source.detectors or (parse_detector({"type": default_detector(layout)}, source.where, Path()),)
+    default = {"type": default_detector(layout, source.zone_keys())}
+    entries = source.detectors or (parse_detector(default, source.where, Path()),)
     zones = []
     for options, thresholds in source.zones:
         where = f"{source.where}, zone {options.name!r}"

@@ -68,6 +68,10 @@ class Source:
         """Whether one open device serves both."""
         return (self.driver_options, self._declared()) == (other.driver_options, other._declared())
 
+    def zone_keys(self) -> set[str]:
+        """The detectors' keys that its zones set."""
+        return {key for zone in self.zones for key in zone.thresholds}
+
     def offline(self) -> bool:
         """Whether a detector needs the whole recording first."""
         return any(DETECTORS[entry.type].offline(entry.options) for entry in self.detectors)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .auto import Auto
 from .base import Detector
 from .limits import Limits
 from .oddstream import Oddstream
@@ -11,6 +12,7 @@ from .spot import Dspot, Spot
 from .subsequence import Forest, MatrixProfile, Sand
 
 DETECTORS: dict[str, type[Detector[Any]]] = {
+    "auto": Auto,
     "oddstream": Oddstream,
     "spot": Spot,
     "dspot": Dspot,

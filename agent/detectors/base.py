@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar, cast
 
 import msgspec
@@ -40,7 +41,7 @@ class Notice(NamedTuple):
 
 
 class Placed(NamedTuple):
-    """Scores in the detector's own unit, for the frames that they describe. They replace earlier ones there."""
+    """Scores in the detector's own unit, for the frames that they describe."""
 
     start: int
     """Counted from the first frame of the block, so most often below 0."""
@@ -48,8 +49,8 @@ class Placed(NamedTuple):
     score: NDArray[np.float64]
     relative: NDArray[np.float64]
     """The same on the scale where 1 is the threshold, for comparing channels and detectors."""
-    blend: bool = False
-    """Average with the earlier scores instead."""
+    merge: Literal["replace", "mean", "highest"] = "replace"
+    """What becomes of earlier scores of the same frames."""
 
 
 class Trial(NamedTuple):
@@ -72,6 +73,8 @@ class Verdict:
     notices: Sequence[Notice] = ()
     placed: Sequence[Placed] | None = None
     """From a detector whose scores describe earlier frames. They rank the frames in place of `score`."""
+    fresh: NDArray[np.bool_] | None = None
+    """Flags that begin a new event, though an alarm may stand there."""
 
 
 class DetectorOptions(msgspec.Struct, frozen=True, kw_only=True):
@@ -137,6 +140,24 @@ class Detector(ABC, Generic[OptionsT]):
     def lag(self) -> int:
         """The most frames that it may take, from now, to flag a fault that is already there."""
         return 0
+
+    def lesson(self) -> Path | None:
+        """A recording that it should be stepped through before its source's first frame."""
+        return None
+
+    def taught(self) -> None:
+        """That has been done, and the source's own frames follow."""
+
+    def seasoned(self) -> bool:
+        """Whether it needs no other detector beside it."""
+        return self.warmup() >= 1
+
+    def raised(self, alarms: int) -> None:
+        """The tracker has raised this many alarms from its last flags. It must change no later flag."""
+
+    def budget(self) -> dict[str, Any] | None:
+        """Its promise of false alarms and how that stands, if it makes one."""
+        return None
 
     def degraded(self) -> NDArray[np.bool_]:
         """The channels that cannot be judged properly at present."""

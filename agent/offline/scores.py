@@ -75,7 +75,9 @@ class Scores(ExitStack):
         start = max(start + placed.start, 0)
         rows = spool.read(start, start + len(new))
         old = rows[:, placed.channels]
-        if placed.blend:
+        if placed.merge == "highest":
+            new = np.fmax(old, new)
+        elif placed.merge == "mean":
             new = np.where(np.isnan(old), new, (old + new) / 2)
         rows[:, placed.channels] = np.where(np.isnan(new), old, new)
         spool.write(start, rows)

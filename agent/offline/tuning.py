@@ -12,8 +12,9 @@ MOST_SETTINGS = 10_000
 _RISKS = (1e-3, 1e-4, 1e-5, 1e-6)
 
 GRIDS: dict[str, dict[str, Sequence[Any]]] = {
+    "auto": {"false_alarms": ("1/hour", "1/day", "1/week", "1/month"), "relearn_after": (100, 400, 1600)},
     "matrix_profile": {"periods": (0.1, 0.5, 1, 1.5, 2, 5), "k": (1, 2, 5, 10, 20), "normalise": (True, False)},
-    "iforest": {"periods": (0.5, 1, 2), "trees": (50, 100, 200)},
+    "iforest": {"periods": (0.5, 1, 2), "trees": (10, 30, 100)},
     "sand": {"periods": (0.25, 0.5, 1), "alpha": (0.25, 0.5, 0.75), "clusters": (3, 6)},
     "pdd": {"window": (250, 500, 750, 1000), "subwindow": (5, 10, 25, 50)},
     "oddstream": {"window": (25, 50, 100, 200), "risk": (1e-2, 1e-3, 1e-4)},

@@ -1,5 +1,6 @@
 """One source's stages, detectors and alarm trackers."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,15 +12,16 @@ from numpy.typing import NDArray
 from tailwatch.agent.alarms.event import Event, Kind, alarm_id, timestamp
 from tailwatch.agent.alarms.tracker import Opinion, Tracker
 from tailwatch.agent.config import ConfigError
-from tailwatch.agent.config.plan import Plan
+from tailwatch.agent.config.plan import Plan, plain_detector
 from tailwatch.agent.detectors import DETECTORS
-from tailwatch.agent.detectors.base import STRONG, Detector, Reason, Verdict
+from tailwatch.agent.detectors.base import STRONG, Detector, Reason, Severity, Verdict
 from tailwatch.agent.detectors.faults import Faults
-from tailwatch.drivers.base import Block
+from tailwatch.drivers.base import Block, SourceError
 from tailwatch.kernels.arrays import clean
 from tailwatch.kernels.backend import Backend
 
 from .intake import Hole, Intake, Run
+from .priming import lessons
 from .snapshot import Learnt, Snapshot, basis, carry, match_channels
 
 _SENSOR = "sensor"
@@ -55,7 +57,8 @@ class Pipeline:
         ]
         for member in self._detectors:
             member.detector.pulse = pulse
-        self._xp, self._held_values = backend.xp, 0
+        self._backend, self._xp, self._held_values, self._primed = backend, backend.xp, 0, False
+        self._stand_ins: list[_Member] = []
         self._held: list[Run | Hole] | None = [] if source.offline() else None
         self._faults = Faults(source.sensor, layout, backend)
         # A zone's severity is for what happens in it, and does not mute a broken sensor.
@@ -73,6 +76,8 @@ class Pipeline:
 
     def judge(self, block: Block) -> Iterator[Judgement]:
         """As `step`, a part at a time and with the detectors' verdicts."""
+        if not self._primed:
+            yield from self._prime(int(block.times[0]) if len(block.times) else 0)
         if self._held is None:
             yield from self._take(self.intake.step(block))
             return
@@ -104,6 +109,23 @@ class Pipeline:
         last = [Opinion(name, None, replace(blank, placed=detector.finish())) for name, detector, _ in self._detectors]
         yield Judgement([], last, none)
 
+    def _prime(self, now_ns: int) -> Iterator[Judgement]:
+        """Give the detectors that know nothing yet the recordings that they are to learn from."""
+        self._primed, alarmed = True, np.zeros(self.plan.layout.channels, dtype=np.bool_)
+        for _, detector, band in self._detectors:
+            if not (path := detector.lesson()):
+                continue
+            try:
+                for part in lessons(path, self.plan, self._backend):
+                    if isinstance(part, Run):
+                        detector.step(part.values[:, band] if part.values.ndim > 2 else part.values, part.seconds)
+                    elif part.long:
+                        detector.resume(alarmed)
+            except SourceError as error:
+                text = f"learn_from: {error}; the rest is learnt from the source itself"
+                yield self._news("learn_from", "warning", now_ns, 0.0, text, "the source is being watched")
+            detector.taught()
+
     def _take(self, parts: Iterable[Run | Hole]) -> Iterator[Judgement]:
         for part in parts:
             if isinstance(part, Run):
@@ -112,7 +134,9 @@ class Pipeline:
             if part.long:
                 self._resume()
             if part.text:
-                yield Judgement(self._gap_events(part), [], np.zeros((0, self.plan.layout.channels), dtype=np.uint8))
+                yield self._news(
+                    "gap", "info", part.time_ns, part.seconds, f"gap: {part.text}", "frames are coming again"
+                )
 
     def interrupt(self) -> None:
         """The next frame does not follow the last, and the caller has already said why."""
@@ -121,6 +145,10 @@ class Pipeline:
     def warmup(self) -> float:
         """How far the slowest detector's warm-up has come, from 0 to 1."""
         return min(detector.warmup() for _, detector, _ in self._detectors)
+
+    def budget(self) -> dict[str, Any] | None:
+        """How the promise of false alarms stands, if a detector makes one."""
+        return next(filter(None, (detector.budget() for _, detector, _ in self._detectors)), None)
 
     def degraded(self) -> NDArray[np.intp]:
         """The channels that some detector cannot judge properly at present."""
@@ -151,11 +179,21 @@ class Pipeline:
                     "the stages" if snapshot.layout.recipes != layout.recipes else "the channel layout"
                 )
                 lost.append(f"{name} learns anew, as {changed} changed")
+        if not self.plan.source.detectors:
+            self._keep_stand_ins(unused, origin)
         fresh = np.flatnonzero(origin < 0)
         if 0 < len(fresh) < layout.channels:
             which = ", ".join(layout.names[k] for k in fresh[:8]) if layout.names else f"{len(fresh)} channels"
             lost.append(f"the channel layout changed: learning starts for {which}, and goes on for the others")
         return "; ".join(dict.fromkeys(lost)) or None
+
+    def _keep_stand_ins(self, unused: list[Learnt], origin: NDArray[np.intp]) -> None:
+        """What a source learnt under a plain detector goes on guarding it until `auto` has learnt enough."""
+        layout, name = self.plan.layout, plain_detector(self.plan.layout)
+        for band, old in enumerate([old for old in unused if old.type == name][: max(len(layout.bands), 1)]):
+            detector = DETECTORS[name](DETECTORS[name].Options(), layout, self._backend)
+            if basis(detector, band) == old.basis and carry(detector, old.state, origin):
+                self._stand_ins.append(_Member(name, detector, band))
 
     def adopt(self, standing: Iterable[Event], now_ns: int) -> list[Event]:
         """Take on alarms that an earlier run left standing. Returns the clears of those that have no place now.
@@ -188,7 +226,7 @@ class Pipeline:
         return [], None
 
     def _all(self) -> list[_Member]:
-        return [*self._detectors, _Member(_SENSOR, self._faults, 0)]
+        return [*self._detectors, *self._stand_ins, _Member(_SENSOR, self._faults, 0)]
 
     def _resume(self) -> None:
         alarmed = np.zeros(self.plan.layout.channels, dtype=np.bool_)
@@ -208,6 +246,11 @@ class Pipeline:
         *opinions, faults = (self._opinion(member, run) for member in self._all())
         times = run.times
         events = self._trackers["anomaly"].step(self.frame, times, opinions)
+        raised = Counter(name for event in events if event.state == "raised" for name in event.detectors)
+        for name, detector, _ in self._detectors:
+            detector.raised(raised[name])
+        if self._stand_ins and all(detector.seasoned() for _, detector, _ in self._detectors):
+            self._stand_ins = []
         events += self._trackers["sensor"].step(self.frame, times, [faults])
         notices = [_announced(opinion) for opinion in opinions if opinion.verdict.notices]
         events += self._trackers["baseline"].step(self.frame, times, notices)
@@ -215,21 +258,23 @@ class Pipeline:
         events.sort(key=lambda event: event.frames[1] if event.frames else 0)
         return Judgement(events, opinions, faults.verdict.level, times)
 
-    def _gap_events(self, hole: Hole) -> list[Event]:
-        name, now_ns = self.plan.source.name, hole.time_ns
+    def _news(self, cause: str, severity: Severity, now_ns: int, seconds: float, text: str, over: str) -> Judgement:
+        """An alarm about the source that began `seconds` ago and is over."""
+        name = self.plan.source.name
         raised = Event(
-            id=alarm_id(name, "gap", self.frame, now_ns),
+            id=alarm_id(name, cause, self.frame, now_ns),
             state="raised",
             kind="source",
-            cause="gap",
-            severity="info",
+            cause=cause,
+            severity=severity,
             source=name,
             frames=(self.frame, self.frame),
-            started=timestamp(now_ns - round(hole.seconds * 1e9)),
+            started=timestamp(now_ns - round(seconds * 1e9)),
             time=timestamp(now_ns),
-            message=f"gap: {hole.text}",
+            message=text,
         )
-        return [raised, raised.cleared(now_ns, "frames are coming again")]
+        none = np.zeros((0, self.plan.layout.channels), dtype=np.uint8)
+        return Judgement([raised, raised.cleared(now_ns, over)], [], none)
 
 
 def _in_band(verdict: Verdict, low: float, high: float) -> Verdict:

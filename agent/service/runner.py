@@ -134,6 +134,7 @@ class Runner:
             "missed": worker.missed,
             "lag_s": round(self._inbox.lag(), 3),
             "warmup": round(worker.warmup, 3),
+            "false_alarms": worker.budget,
             "degraded": degraded,
             "degraded_channels": degraded_channels,
         }

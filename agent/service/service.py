@@ -73,7 +73,9 @@ class Service:
         self._types = {entry.type for planned in plans.values() for entry in planned.detectors}
         for source in self._config.sources:
             if source.name not in plans:
-                self._types |= {entry.type for entry in source.detectors} or set(DEFAULTS)
+                self._types |= {entry.type for entry in source.detectors} or set(
+                    DEFAULTS if source.zone_keys() else ["auto"]
+                )
         self._runners: dict[str, Runner] = {}
         self._began, self._version = time.monotonic(), version("tailwatch")
         self._config_error: str | None = None

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from typing import Any
 
 from tailwatch.agent.config import ConfigError, Source
 from tailwatch.agent.config.plan import plan
@@ -35,6 +36,7 @@ class Worker:
         self.thread = threading.Thread(target=self._run, name=f"worker {name}", daemon=True)
         self.beats = self.frames = self.skipped = self.gaps = self.missed = 0
         self.warmup = 0.0
+        self.budget: dict[str, Any] | None = None
         self.channels: int | None = None
         self.degraded: tuple[int, list[int | str]] = 0, []  # how many channels, and the first of them
         self.error: str | None = None
@@ -83,7 +85,7 @@ class Worker:
 
     def _gather_facts(self, pipeline: Pipeline) -> None:
         layout, degraded = pipeline.plan.layout, pipeline.degraded()
-        self.warmup, self.channels = pipeline.warmup(), layout.channels
+        self.warmup, self.channels, self.budget = pipeline.warmup(), layout.channels, pipeline.budget()
         self.gaps, self.missed = pipeline.intake.gaps, pipeline.intake.missed
         self.degraded = len(degraded), [layout.label(k) for k in degraded[:_DEGRADED_SHOWN].tolist()]
 

@@ -56,7 +56,8 @@ class Flags:
         if relative is None:
             relative = self.limits.gauge(scored.channels, scored.scores).relative
         centre = scored.first - ((scored.span or scored.window) - 1) // 2
-        return Placed(centre - start, scored.channels, self.limits.to_host(scored.scores), relative, scored.blend)
+        score = self.limits.to_host(scored.scores)
+        return Placed(centre - start, scored.channels, score, relative, "mean" if scored.blend else "replace")
 
 
 class _Sheet:

@@ -19,6 +19,8 @@ CASES = {kind: (kind, {}, 60) for kind in (*DETECTORS, "sensor")} | {
     "spot": ("spot", {"warmup": 300}, 60),
     "dspot": ("dspot", {"warmup": 300, "depth": 15}, 60),
     "limits": ("limits", {"high": 17.0, "max_rate": 9.0}, 60),
+    "auto-few": ("auto", {}, 4),
+    "auto-many": ("auto", {}, 30),
     "pdd": ("pdd", {"window": 200, "subwindow": 20}, 6),
     "pdd-risk": ("pdd", {"window": 100, "subwindow": 20, "risk": 1e-3}, 6),
     "matrix_profile": ("matrix_profile", SHAPES | {"window": 20, "memory": 150}, 6),
@@ -39,7 +41,11 @@ def kind(request):
 
 def make(kind, backend):
     name, options, channels = CASES[kind]
-    return ALL[name](ALL[name].Options(**options), Layout(channels), backend)
+    return ALL[name](
+        ALL[name].Options(**options),
+        Layout(channels, tuple(map(str, range(channels))) if kind == "auto-many" else None),
+        backend,
+    )
 
 
 def places(kind):

@@ -1,0 +1,176 @@
+"""`auto`: its budget, what it finds, what it says, and how it holds and re-learns."""
+
+import json
+
+import numpy as np
+import pytest
+
+from benchmarks import measure, quiet
+from tailwatch.agent.cli.main import main
+from tailwatch.agent.config import ConfigError
+from tailwatch.agent.detectors.auto import options
+from tailwatch.agent.layout import Layout
+from tailwatch.drivers.base import Block
+from tailwatch.drivers.timing import regular_times
+
+AT = 2000
+
+
+def noise(frames, channels, seed=0):
+    return np.random.default_rng(seed).normal(20, 1, (frames, channels))
+
+
+def events(values, names=None, times=None, **keys):
+    line = measure.pipeline(Layout(values.shape[1], names), **keys)
+    return line.step(Block(values, regular_times(0, 0, len(values), 1.0) if times is None else times))
+
+
+def raised(found, kind="anomaly"):
+    return [event for event in found if (event.state, event.kind) == ("raised", kind)]
+
+
+@pytest.mark.parametrize(("kind", "channels"), [("heavy-tailed", 1), ("autocorrelated", 3), ("common-mode", 64)])
+def test_keeps_its_budget(kind, channels):
+    assert quiet.spent(kind, channels, seconds=400) <= 2
+
+
+@pytest.mark.parametrize(("kind", "channels"), [("autocorrelated", 1), ("short cycle", 1), ("unequal scales", 64)])
+def test_frequent_shifts_do_not_make_it_deaf(kind, channels):
+    assert quiet.found(kind, channels, shifts=10) >= 0.9
+
+
+FAULTS = {
+    "spike": (lambda x, t: x + 12 * (t == 0), 2, "reading 3"),
+    "step": (lambda x, t: x - 3, 24, "fallen|below"),
+    "noise": (lambda x, t: 20 + 2.5 * (x - 20), 60, "noise|reading|unlike"),
+    "calm": (lambda x, t: 20 + 0.1 * (x - 20), 120, "noise is down to"),
+    "ramp": (lambda x, t: x + t / 450, 1400, "crept up|risen"),
+}
+
+
+@pytest.mark.parametrize("channels", [1, 100])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_finds_it_in_time_and_says_what_and_where(fault, channels):
+    change, delay, words = FAULTS[fault]
+    values, place = noise(AT + delay + 1, channels), slice(channels // 2, channels // 2 + 4)
+    values[AT:, place] = change(values[AT:, place], np.arange(delay + 1)[:, None])
+    first, *_ = raised(events(values))
+    assert first.frames[1] >= AT and any(word in first.message for word in words.split("|"))
+    assert place.start - 13 <= first.channels[0] <= first.channels[1] <= place.stop + 13
+
+
+def test_finds_a_broken_cycle_within_the_usual_range():
+    wave = 10 * np.sin(np.arange(AT + 100) * np.pi / 25)
+    wave[AT : AT + 50] = np.sign(wave[AT : AT + 50]) * np.abs(wave[AT : AT + 50]) ** 0.5
+    (alarm,) = raised(events(noise(AT + 100, 1) + wave[:, None]))
+    assert alarm.frames[1] > AT and "unlike any recent stretch" in alarm.message
+
+
+def test_finds_a_sensor_that_parts_from_the_others():
+    load = np.repeat(np.random.default_rng(1).uniform(0, 40, 100), 40)
+    values = noise(4000, 3) + np.convolve(load, np.ones(30) / 30, "same")[:, None]
+    values[3500:, 1] += np.minimum(np.arange(500) / 50, 3)
+    (alarm,) = [event for event in raised(events(values[:3900], tuple("abc"))) if event.frames[1] > 500]
+    assert alarm.names == ("b",) and "more than the other sensors imply" in alarm.message
+
+
+def test_a_change_of_the_whole_cable_is_one_alarm_and_weather_is_none():
+    values = noise(AT + 50, 100) + np.arange(AT + 50)[:, None] / 1000
+    values[AT:] += 3
+    (alarm,) = raised(events(values))
+    assert alarm.channels == (0, 99) and alarm.frames[1] >= AT and "along the whole cable" in alarm.message
+
+
+@pytest.mark.parametrize("names", [("a", "b"), None])
+def test_each_zone_holds_or_relearns_and_says_so(names):
+    values, places = noise(4000, len(names) if names else 100), (["a"], ["b"]) if names else ([20, 24], [70, 74])
+    values[1000:, slice(None) if names else np.r_[20:25, 70:75]] += 6
+    zones = [{"name": "holds", "channels": places[0] if names else [0, 49], "relearn_after": "never"}]
+    found = events(values, names, detector={"type": "auto", "relearn_after": "5 min"}, zone=zones)
+    assert [event.zone for event in raised(found)] == ["holds", None]
+    (notice,) = raised(found, "baseline")
+    assert notice.zone is None and 1300 <= notice.frames[1] < 1330 and "5.1 min" in notice.message
+    assert [event.zone for event in found if (event.state, event.kind) == ("cleared", "anomaly")] == [None]
+
+
+def test_hears_again_after_a_long_loud_event():
+    values = noise(6000, 1)
+    values[1000:3000] = 20 + 30 * (values[1000:3000] - 20)
+    values[5500:] += 4
+    alarms = raised(events(values, detector={"type": "auto", "relearn_after": 300}))
+    assert 5500 <= alarms[-1].frames[1] < 5530 and len(alarms) <= 4
+
+
+def test_a_new_event_during_a_slow_one_is_a_new_alarm():
+    values = noise(6000, 1) + np.clip(np.arange(6000) - 3000, 0, None)[:, None] / 450
+    values[5500:] += 5
+    slow, sudden = raised(events(values))
+    assert "crept" in slow.message and 5500 <= sudden.frames[1] < 5530
+
+
+def test_drift_during_a_gap_is_announced_and_no_anomaly():
+    values, late = noise(2000, 2), np.arange(2000) >= 1003
+    values[late, 0] += 9
+    found = events(values, ("a", "b"), (np.arange(2000) + 5000 * late) * 10**9)
+    assert not raised(found) and [event.names for event in raised(found, "baseline")] == [("a",)]
+
+
+def test_one_step_of_a_coarse_sensor_is_no_event():
+    values = np.round(np.cumsum(np.random.default_rng(0).normal(0, 0.02, (8000, 1)), axis=0) + noise(8000, 1) / 50)
+    assert len(np.unique(values)) > 1 and len(raised(events(values))) <= 1
+
+
+def test_is_provisional_until_its_history_backs_the_budget():
+    line = measure.pipeline(Layout(1, rate_hz=0.1), detector={"type": "auto", "false_alarms": "1/hour"})
+    values = noise(1128, 1)
+    values[900] += 50
+    alarms = raised(line.step(Block(values[:1000], regular_times(0, 0, 1000, 0.1))))
+    assert line.budget()["provisional"] and line.budget()["budget_per_day"] == 24
+    alarms += raised(line.step(Block(values[1000:], regular_times(0, 1000, 128, 0.1))))
+    assert not line.budget()["provisional"]
+    assert alarms and line.budget()["observed_per_day"] == pytest.approx(len(alarms) * 86_400 / 10_000, rel=0.1)
+
+
+def test_learns_from_a_recording_and_survives_without_it(tmp_path, capsys):
+    np.save(tmp_path / "quiet.npy", noise(2000, 2))
+    np.save(tmp_path / "wide.npy", noise(200, 3))
+    values = noise(100, 2, 1)
+    values[40:, 1] += 5
+    np.save(tmp_path / "new.npy", values)
+
+    def replay(name):
+        assert main(["replay", str(tmp_path / "new.npy"), "--json", "--set", f"learn_from={tmp_path / name}"]) == 0
+        return [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+
+    first = replay("quiet.npy")[0]
+    assert first["kind"] == "anomaly" and 40 <= first["frames"][1] < 60
+    for name, cause in (("wide.npy", "3 channels"), ("absent.npy", "absent.npy")):
+        told = replay(name)[0]
+        assert told["cause"] == "learn_from" and cause in told["message"]
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"), [("1/week", 604_800), (" 3 per Day", 28_800), ("0.5/h", 7200), ("1/10 min", 600)]
+)
+def test_rates_as_people_write_them(text, seconds):
+    assert options.interval(text) == seconds
+
+
+@pytest.mark.parametrize(
+    "keys", [{"false_alarms": "0/day"}, {"false_alarms": "1/0 h"}, {"false_alarms": "often"}, {"relearn_after": "soon"}]
+)
+def test_other_rates_are_refused_with_an_example(keys):
+    with pytest.raises(ConfigError, match="such as"):
+        measure.source(detector={"type": "auto", **keys})
+
+
+def test_keys_of_the_plain_detectors_still_choose_those():
+    zone = [{"name": "z", "channels": [0, 5], "risk": 1e-5}]
+    assert measure.pipeline(Layout(10), zone=zone).plan.types() == ["dspot"]
+    assert measure.pipeline(Layout(10)).plan.types() == ["auto"]
+
+
+def test_real_cable(data):
+    outcome = measure.run(measure.cable(data), "auto")
+    assert max(measure.cable_delays(outcome)) <= 15
+    assert len([event for event in outcome.events if event.state == "raised"]) <= 5
