@@ -136,7 +136,8 @@ def _overrides(source: Source, entry: DetectorEntry, zones: list[Zone]) -> Overr
     overrides = []
     for zone, (_, thresholds) in zip(zones, source.zones, strict=True):
         if changed := {key: thresholds[key] for key in DETECTORS[entry.type].zone_keys if key in thresholds}:
-            given = {key: value for key, value in msgspec.structs.asdict(entry.options).items() if value is not None}
+            own = msgspec.structs.asdict(entry.options).items()
+            given = {key: str(value) if isinstance(value, Path) else value for key, value in own if value is not None}
             checked = build(type(entry.options), given | changed, f"{source.where}, zone {zone.name!r}", Path())
             overrides.append((zone.mask, {key: getattr(checked, key) for key in changed}))
     return overrides

@@ -67,7 +67,7 @@ def detect(recording: Labelled, source: Source, backend: BackendName) -> tuple[l
     with Scores(channels, comparable=channels > 1) as scores:
         for judgement in chain(*map(pipeline.judge, recording.blocks), pipeline.finish()):
             scores.add(judgement)
-            staged.append(judgement.times)
+            staged.append(pipeline.times[: len(judgement.fault)])
             raised = (event for event in judgement.events if (event.state, event.kind) == ("raised", "anomaly"))
             alarms += [event.frames[1] for event in raised if event.frames]
         score = np.concatenate([np.empty(0), *(np.fmax.reduce(part, axis=1) for part in scores.parts("score"))])

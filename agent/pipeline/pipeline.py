@@ -26,7 +26,6 @@ from .snapshot import Learnt, Snapshot, basis, carry, match_channels
 
 _SENSOR = "sensor"
 _MOST_HELD, _MOST_HELD_FRAMES = 50_000_000, 1_000_000
-_NO_TIMES = np.zeros(0, dtype=np.int64)
 
 
 class Judgement(NamedTuple):
@@ -35,7 +34,6 @@ class Judgement(NamedTuple):
     events: list[Event]
     opinions: list[Opinion]
     fault: NDArray[np.uint8]
-    times: NDArray[np.int64] = _NO_TIMES
 
 
 class _Member(NamedTuple):
@@ -58,6 +56,8 @@ class Pipeline:
         for member in self._detectors:
             member.detector.pulse = pulse
         self._backend, self._xp, self._held_values, self._primed = backend, backend.xp, 0, False
+        self.times = np.zeros(0, dtype=np.int64)
+        """Of the frames that were judged last."""
         self._stand_ins: list[_Member] = []
         self._held: list[Run | Hole] | None = [] if source.offline() else None
         self._faults = Faults(source.sensor, layout, backend)
@@ -244,7 +244,7 @@ class Pipeline:
 
     def _judge(self, run: Run) -> Judgement:
         *opinions, faults = (self._opinion(member, run) for member in self._all())
-        times = run.times
+        times = self.times = run.times
         events = self._trackers["anomaly"].step(self.frame, times, opinions)
         raised = Counter(name for event in events if event.state == "raised" for name in event.detectors)
         for name, detector, _ in self._detectors:
@@ -256,7 +256,7 @@ class Pipeline:
         events += self._trackers["baseline"].step(self.frame, times, notices)
         self.frame += len(times)
         events.sort(key=lambda event: event.frames[1] if event.frames else 0)
-        return Judgement(events, opinions, faults.verdict.level, times)
+        return Judgement(events, opinions, faults.verdict.level)
 
     def _news(self, cause: str, severity: Severity, now_ns: int, seconds: float, text: str, over: str) -> Judgement:
         """An alarm about the source that began `seconds` ago and is over."""

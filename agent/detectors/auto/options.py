@@ -56,13 +56,13 @@ class AutoOptions(DetectorOptions, frozen=True, kw_only=True):
         str, Meta(description='The most that the whole source may raise when all is well, such as `"1/week"`.')
     ] = "1/day"
     relearn_after: Annotated[
-        Annotated[int, Meta(ge=1)] | str | None,
+        Annotated[int, Meta(ge=0)] | str | None,
         Meta(
             description='When a lasting change becomes normal: frames, a time such as `"30 min"`, or `"never"` to '
             "hold its alarm. Unset: an hour, and at least 100 frames."
         ),
     ] = None
-    warmup: Annotated[int, Meta(ge=96, le=100_000_000, description="Quiet frames before the first flag.")] = 128
+    warmup: Annotated[int, Meta(ge=20, le=100_000_000, description="Quiet frames before the first flag.")] = 128
     learn_from: Annotated[
         Path | None, Meta(description="A quiet recording of this source, to learn from if nothing is known yet.")
     ] = None

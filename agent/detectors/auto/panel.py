@@ -38,6 +38,10 @@ class Finding(NamedTuple):
     size: Array = None  # in the sensor's unit, or the logarithm of a ratio
 
 
+def _least_ratio(member: members.Member) -> float:
+    return _LEAST_RATIO.get(member.kind, 0.0) * (2 if member.span == members.TICK else 1)
+
+
 class Panel:
     """Rows are those of `members`. A cable has a second jury, for what all of it does at once."""
 
@@ -56,15 +60,9 @@ class Panel:
         self.returning = xp.zeros(channels)  # counts down from the step back
         self.held, self.doubted = xp.zeros((2, channels), dtype=xp.bool_)  # flagged; not seen since a gap
         self._ratios = xp.asarray([[member.is_ratio] for member in self.members])
-        self._least = xp.asarray(
-            [
-                [_LEAST_RATIO.get(member.kind, 0.0) * (2 if member.span == members.TICK else 1)]
-                for member in self.members
-            ]
-        )
-        self._least_wide = xp.asarray(
-            [[xp.inf if member.is_ramp else _LEAST_WIDE[member.kind]] for member in CHEAP]
-        )  # weather
+        self._least = xp.asarray([[_least_ratio(member)] for member in self.members])
+        # A slow change of a whole cable is weather.
+        self._least_wide = xp.asarray([[xp.inf if member.is_ramp else _LEAST_WIDE[member.kind]] for member in CHEAP])
         self._averaged = xp.asarray([[1.0 if member.is_ratio else member.width**-0.5] for member in self.members])
 
     def limit(self, member: members.Member) -> Array:
@@ -97,17 +95,12 @@ class Panel:
         wide_relative = wide = None
         if cable and self.whole:
             own, low, high = cable.trends(signed, self.held if self.jury.busy else None)
-            more = cable.neighbours(own, self.jury.limit[:, 0])
-            wide_relative, wide = self.whole.judge(
-                self._cheap(xp.maximum(instant.wide.max(keepdims=True), 0.0), low, -high), armed
-            )
+            more, sizes = cable.neighbours(own, self.jury.limit[:, 0]), None
+            together = self._cheap(xp.maximum(instant.wide.max(keepdims=True), 0.0), low, -high)
+            wide_relative, wide = self.whole.judge(together, armed)
         else:
-            own, sizes = xp.concatenate([signed[:_LEVELS] / self.gain, signed[_LEVELS:]]), self._searched(tick)
-            more = (
-                xp.abs(sizes) / self.gain
-                if not self.searches
-                else xp.concatenate([sizes[:-1], xp.abs(sizes[-1:])]) / self.gain
-            )
+            own = xp.concatenate([signed[:_LEVELS] / self.gain, signed[_LEVELS:]])
+            more, sizes = self._searched(tick)
         relative, flagged = self.jury.judge(xp.concatenate([self._cheap(spike, own, -own), more]), armed, away)
 
         found, levels, drift = Finding(relative.max(axis=0)), None, None
@@ -115,20 +108,13 @@ class Panel:
             self.held[:] = False
         else:
             flagged = xp.zeros(relative.shape, dtype=xp.bool_) if flagged is None else flagged
-            levels = xp.concatenate([flagged[1 : 1 + _LEVELS], (self.jury.cool < 2)[None]])
-            core, flagged = flagged, self._spread(flagged)
+            everywhere = wide if wide is not None and bool(wide.any()) else None
+            levels, flagged = self._levels(flagged, everywhere), self._spread(flagged)
             ranks = xp.where(flagged, xp.maximum(relative, 1.0), -1.0)
-            if cable:
-                sizes = signed[xp.asarray([trend_of(member) for member in NEIGHBOURS])]
-                for member, row in zip(NEIGHBOURS, core[len(CHEAP) :], strict=True):
-                    if member.kind == "level":
-                        levels[trend_of(member)] |= row
-                if wide is not None and bool(wide.any()):
-                    levels[:-1] |= wide[1 : 1 + _LEVELS]
-                    levels[-1] = True
-                    ranks = xp.concatenate([ranks, xp.where(wide, xp.maximum(wide_relative, 1.0), -1.0) + 0 * spike])
-                else:
-                    drift = cable.drift(self.trends.pull(), flagged.any(axis=0))
+            if everywhere is not None:
+                ranks = xp.concatenate([ranks, xp.where(everywhere, xp.maximum(wide_relative, 1.0), -1.0) + 0 * spike])
+            elif cable:
+                drift = cable.drift(self.trends.pull(), flagged.any(axis=0))
             found = self._strongest(ranks, found.relative, instant, signed, sizes)
             self._begin(flagged, tick)
         if cable:
@@ -151,16 +137,27 @@ class Panel:
         rest = xp.concatenate([xp.maximum(up[:_LEVELS], down[:_LEVELS]), up[noise], down[noise]])
         return xp.concatenate([spike[None], xp.maximum(rest, 0.0)])
 
-    def _searched(self, tick: int) -> Array:
-        """The rows of `SEARCHES` in the sensors' units, or none."""
+    def _levels(self, flagged: Array, everywhere: Array) -> Array:
+        """For `Trends.commit`: which levels are flagged by any means, and where anything sudden is."""
+        levels = self._xp.concatenate([flagged[1 : 1 + _LEVELS], (self.jury.cool < 2)[None]])
+        for member, row in zip(self.members[len(CHEAP) :], flagged[len(CHEAP) :], strict=True):
+            if member.kind == "level":
+                levels[trend_of(member)] |= row
+        if everywhere is not None:
+            levels[:-1] |= everywhere[1 : 1 + _LEVELS]
+            levels[-1] = True
+        return levels
+
+    def _searched(self, tick: int) -> tuple[Array, Array]:
+        """The rows of `SEARCHES`, if it has them: as statistics, and signed in the sensors' units."""
         xp, fired, rows = self._xp, self.jury.fired, self.members.index
         if not (self.searches and self.relation):
-            return xp.zeros((0, len(self.gain)))
+            return (none := xp.zeros((0, len(self.gain)))), none
         novel = self.searches.read(tick, self.held & fired[rows(SHAPE)] if self.jury.busy else None)
         apart = xp.full(1, xp.nan)
         if len(self.gain) > 1:
             apart = self.relation.read(self.trends.level + self.trends.origin, self.held, fired[rows(RELATION)])
-        return xp.concatenate([novel, apart[None]])
+        return xp.concatenate([novel, xp.abs(apart)[None]]) / self.gain, xp.concatenate([novel, apart[None]])
 
     def _spread(self, flagged: Array) -> Array:
         """On a cable, one event stays in one piece."""
@@ -172,6 +169,8 @@ class Panel:
     def _strongest(self, ranks: Array, otherwise: Array, instant: Instant, signed: Array, more: Array) -> Finding:
         xp, column = self._xp, self._xp.arange(len(self.gain))
         extreme = instant.surprises[xp.fmax(instant.spikes, -1.0).round(6).argmax(axis=0), column]
+        if self.cable:
+            more = signed[xp.asarray([trend_of(member) for member in NEIGHBOURS])]
         signed = signed.copy()
         signed[1] = xp.where(signed[0] * signed[1] > signed[1] ** 2, signed[0], signed[1])  # which lags a step
         cheap = xp.concatenate([extreme[None], signed[: _NOISE + 1], signed[_NOISE][None]])

@@ -164,6 +164,11 @@ def test_other_rates_are_refused_with_an_example(keys):
         measure.source(detector={"type": "auto", **keys})
 
 
+def test_a_zone_and_a_recording_go_together():
+    zone, detector = {"name": "z", "channels": [0, 1], "relearn_after": 9}, {"type": "auto", "learn_from": "absent.csv"}
+    assert "absent.csv does not exist" in measure.pipeline(Layout(3), zone=zone, detector=detector).plan.warnings()[0]
+
+
 def test_keys_of_the_plain_detectors_still_choose_those():
     zone = [{"name": "z", "channels": [0, 5], "risk": 1e-5}]
     assert measure.pipeline(Layout(10), zone=zone).plan.types() == ["dspot"]

@@ -1,6 +1,7 @@
 import time
 
 import numpy as np
+import pytest
 
 from tests.support.site import serial
 
@@ -102,3 +103,13 @@ def test_clock_steps_either_way_harm_nothing(site):
     assert [(event["seq"], event["kind"]) for event in events] == [(seq, "anomaly") for seq in range(1, 9)]
     assert events[4]["time"] < events[0]["time"] < events[2]["time"]
     assert site.log().count("connected to") == 1
+
+
+def test_the_default_detector_shows_its_budget_in_health(site):
+    site.configure(serial(device := site.device(), "", rate_hz=1, gap_s=600, silent_after_s=600))
+    site.start(device)
+    site.feed(device, [*np.random.default_rng(0).normal(10, 1, 400), 90, 90])
+    assert site.event(kind="anomaly", state="raised")["detectors"] == ["auto"]
+    budget = site.until(lambda: (shown := site.health("tank")["false_alarms"])["observed_per_day"] and shown)
+    assert (budget["budget"], budget["provisional"]) == ("1/day", True)
+    assert budget["observed_per_day"] == pytest.approx(86_400 / 272, rel=0.05)
