@@ -11,21 +11,19 @@ from numpy.typing import NDArray
 
 from tailwatch.agent.alarms.event import Event, Kind, alarm_id, timestamp
 from tailwatch.agent.alarms.tracker import Opinion, Tracker
-from tailwatch.agent.config import ConfigError
 from tailwatch.agent.config.plan import Plan, plain_detector
 from tailwatch.agent.detectors import DETECTORS
 from tailwatch.agent.detectors.base import STRONG, Detector, Reason, Severity, Verdict
 from tailwatch.agent.detectors.faults import Faults
-from tailwatch.drivers.base import Block, SourceError
-from tailwatch.kernels.arrays import clean
+from tailwatch.drivers.base import Block
 from tailwatch.kernels.backend import Backend
 
 from .intake import Hole, Intake, Run
-from .priming import lessons
+from .priming import prime
 from .snapshot import Learnt, Snapshot, basis, carry, match_channels
+from .whole import Whole
 
 _SENSOR = "sensor"
-_MOST_HELD, _MOST_HELD_FRAMES = 50_000_000, 1_000_000
 
 
 class Judgement(NamedTuple):
@@ -55,11 +53,11 @@ class Pipeline:
         ]
         for member in self._detectors:
             member.detector.pulse = pulse
-        self._backend, self._xp, self._held_values, self._primed = backend, backend.xp, 0, False
+        self._backend, self._primed = backend, False
         self.times = np.zeros(0, dtype=np.int64)
         """Of the frames that were judged last."""
         self._stand_ins: list[_Member] = []
-        self._held: list[Run | Hole] | None = [] if source.offline() else None
+        self._whole = Whole() if source.offline() else None
         self._faults = Faults(source.sensor, layout, backend)
         # A zone's severity is for what happens in it, and does not mute a broken sensor.
         plain = [zone._replace(severity=None) for zone in plan.zones]
@@ -76,55 +74,30 @@ class Pipeline:
 
     def judge(self, block: Block) -> Iterator[Judgement]:
         """As `step`, a part at a time and with the detectors' verdicts."""
-        if not self._primed:
-            yield from self._prime(int(block.times[0]) if len(block.times) else 0)
-        if self._held is None:
+        if not self._primed and len(block.times):
+            self._primed = True
+            for problem in dict.fromkeys(prime(detector, band, self.plan) for _, detector, band in self._detectors):
+                if problem:
+                    text, now_ns = f"learn_from: {problem}", int(block.times[0])
+                    yield self._news("learn_from", "warning", now_ns, 0.0, text, "the source is being watched")
+        if self._whole:
+            self._whole.extend(self.intake.step(block))
+        else:
             yield from self._take(self.intake.step(block))
-            return
-        for part in self.intake.step(block):
-            self._held.append(part)
-            self._held_values += part.values.size if isinstance(part, Run) else 0
-            if self._held_values > min(_MOST_HELD, _MOST_HELD_FRAMES * self.plan.layout.channels):
-                raise ConfigError(
-                    f'batching "static" holds the whole recording, and its limits are {_MOST_HELD_FRAMES:,} frames '
-                    f"and {_MOST_HELD:,} values; split the recording, or use another batching"
-                )
 
     def finish(self) -> Iterator[Judgement]:
         """The recording has ended. Gives the verdicts that had to wait for that, and the last scores."""
-        held, self._held = self._held or [], None
-        if runs := [part.values for part in held if isinstance(part, Run)]:
-            whole, frame = clean(self._xp, self._xp.concatenate(runs).astype(np.float64)), 0
-            for part in held:
-                if isinstance(part, Run):
-                    frame += len(part.times)
-                elif part.long and frame:
-                    whole[frame - 1] = np.nan  # no subsequence may span the gap
+        whole, self._whole = self._whole, None
+        if whole and whole.frames:
+            values = whole.values(self._backend.xp)
             for _, detector, band in self._detectors:
                 if detector.offline(detector.options):
-                    detector.foresee(whole[:, band] if whole.ndim > 2 else whole)
-            yield from self._take(held)
+                    detector.foresee(values[:, band] if values.ndim > 2 else values)
+            yield from self._take(whole.parts)
         none = np.zeros((0, self.plan.layout.channels), dtype=np.uint8)
         blank = Verdict(none, np.zeros(none.shape), lambda frame, channel: Reason(np.nan, np.nan, ""))
         last = [Opinion(name, None, replace(blank, placed=detector.finish())) for name, detector, _ in self._detectors]
         yield Judgement([], last, none)
-
-    def _prime(self, now_ns: int) -> Iterator[Judgement]:
-        """Give the detectors that know nothing yet the recordings that they are to learn from."""
-        self._primed, alarmed = True, np.zeros(self.plan.layout.channels, dtype=np.bool_)
-        for _, detector, band in self._detectors:
-            if not (path := detector.lesson()):
-                continue
-            try:
-                for part in lessons(path, self.plan, self._backend):
-                    if isinstance(part, Run):
-                        detector.step(part.values[:, band] if part.values.ndim > 2 else part.values, part.seconds)
-                    elif part.long:
-                        detector.resume(alarmed)
-            except SourceError as error:
-                text = f"learn_from: {error}; the rest is learnt from the source itself"
-                yield self._news("learn_from", "warning", now_ns, 0.0, text, "the source is being watched")
-            detector.taught()
 
     def _take(self, parts: Iterable[Run | Hole]) -> Iterator[Judgement]:
         for part in parts:

@@ -1,24 +1,33 @@
 """Lets a detector learn from a recording before it judges its source."""
 
-from collections.abc import Iterator
-from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from tailwatch.agent.config.plan import Plan
-from tailwatch.drivers.base import Block, Channels, Rejects
+from tailwatch.agent.detectors.base import Detector
+from tailwatch.drivers.base import Block, Channels, Rejects, SourceError
 from tailwatch.drivers.files.playlist import Playlist
 from tailwatch.drivers.files.reader import ReadingOptions
-from tailwatch.kernels.backend import Backend
 
-from .intake import Hole, Intake, Run
+from .intake import Intake, Run
 
 
-def lessons(path: Path, plan: Plan, backend: Backend) -> Iterator[Run | Hole]:
-    """The recording after the source's stages. Raises `SourceError` if it cannot be read or has other channels."""
-    own, raw = plan.source.driver_options, plan.raw
-    options = own if isinstance(own, ReadingOptions) else ReadingOptions()
-    declared = Channels(raw.channels, raw.names, raw.rate_hz)
-    playlist = Playlist([path], options, declared, Rejects())
-    intake = Intake(plan, backend)
-    for item in playlist.read(0):
-        if isinstance(item, Block):
-            yield from intake.step(item)
+def prime(detector: Detector[Any], band: int, plan: Plan) -> str | None:
+    """Step it through its `lesson`, after the source's stages. If any of that is lost, say what."""
+    if not (path := detector.lesson()):
+        return None
+    own, raw, rejects = plan.source.driver_options, plan.raw, Rejects()
+    options, intake = own if isinstance(own, ReadingOptions) else ReadingOptions(), Intake(plan, detector.backend)
+    try:
+        items = Playlist([path], options, Channels(raw.channels, raw.names, raw.rate_hz), rejects).read(0)
+        for part in (part for item in items if isinstance(item, Block) for part in intake.step(item)):
+            if isinstance(part, Run):
+                detector.step(part.values[:, band] if part.values.ndim > 2 else part.values, part.seconds)
+            elif part.long:
+                detector.resume(np.zeros(plan.layout.channels, dtype=np.bool_))
+    except SourceError as error:
+        return f"{error}; the rest is learnt from the source itself"
+    finally:
+        detector.taught()
+    return "; ".join(rejects.summary()) or None

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from tailwatch.kernels.arrays import Array, Namespace
 
-from .members import BURST, LEVELS, TICK, Member
+from .members import BURST, LEVELS, Member
 from .tails import NONE, Tails
 
 GROUPS = 16
