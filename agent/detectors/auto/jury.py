@@ -83,6 +83,9 @@ class Jury:
         flagged[1] |= hot & away
         self.fired |= over
         self._sustained += (flagged & self._steady).any(axis=0)
+        if self.pooled:  # a point shares in the event beside it
+            lasted = xp.pad(self._sustained, 1)
+            self._sustained[:] = xp.maximum(self._sustained, xp.maximum(lasted[2:], lasted[:-2]) * (self.age > 0))
         sudden = (flagged & ~self.ramps).any(axis=0)
         self.fresh = sudden & (self.cool == _COOLED) & (self._calm == 0)
         self.heat[:] = xp.where(hot, self.heat + 1, 0)

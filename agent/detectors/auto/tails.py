@@ -108,7 +108,7 @@ class Tails:
     def fit(self, interval: float, caution: float, spike: Array | float) -> None:
         """Set thresholds of which one is passed in `interval` ticks, or in `caution` times the history if less.
 
-        None lies below what a light tail makes rare, or below what has come three times already.
+        None lies below what a light tail makes rare, or below the highest quarter of its peaks.
         `spike` is the mean of the first member over single frames.
         """
         xp, slots = self._xp, self.slots[: self.at[0] + 1]
@@ -119,12 +119,14 @@ class Tails:
         peaks = _Peaks(xp, slots, most, ticks)
         looks = xp.minimum(peaks.count, ticks * width / (2 * self._spans))  # that are independent
         due = (ticks / (interval * self._parts)).astype(xp.int64)  # how often the budget has let it be passed
-        repeated, seen = peaks.ranked([xp.maximum(3 * due, 3), due - 1])
+        repeated, seen = peaks.ranked([xp.maximum(3 * due, most // 4), due - 1])
 
         budget = self._extrapolated(peaks, looks, self._parts * xp.minimum(interval, caution * ticks), spike)
         budget = xp.where(due > 0, xp.minimum(budget, seen), budget)
         floor = peaks.threshold(_LIGHT, peaks.excess(_LIGHT), self._rare, peaks.number)
-        limit = xp.maximum(xp.maximum(budget, floor), repeated * xp.where(self._main, 1.0, 1.5)) * (1 + 1e-6)
+        limit = xp.maximum(
+            xp.maximum(budget, floor), repeated * xp.where(self._main | bool(self._points), 1.0, 1.5)
+        ) * (1 + 1e-6)
         known = (peaks.count >= 4) & (ticks >= self._ready)
         limit = xp.where(known, limit, self.limit)
         if not self._points:
