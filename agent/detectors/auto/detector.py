@@ -234,7 +234,7 @@ class Auto(Detector[AutoOptions]):
             before = sheet.why[-1][1][:, -1] if sheet.why else self._standing[1:]
             sheet.why.append((row, xp.where(new, self._standing[1:], before)[:, None]))
             sheet.flag[row] |= panel.held
-            if not panel.cable:
+            if panel.jury.busy:
                 sheet.fresh[row] = panel.jury.fresh
         sheet.score[row] = xp.fmax(sheet.score[row], self._standing[0])
         self._rows[0] = self._rows[-1]

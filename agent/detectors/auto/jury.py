@@ -12,6 +12,7 @@ GROUPS = 16
 """Stretches of a cable, each of which gives one maximum."""
 _SETTLED = 3  # quiet ticks that end an episode
 _COOLED = 8  # ticks after which a sudden change is a new event, though a ramp is flagged
+_APART = 25  # and points, on a cable
 _YOUNG = 8  # ticks of readings before a channel may be flagged
 _HOLD, _UNUSUAL = 0.3, 0.15  # shares of the way from a member's usual maximum to its threshold
 _FAR, _LONG = 1.5, 4  # an episode that passes a threshold by this factor and keeps up for these ticks is real
@@ -87,7 +88,8 @@ class Jury:
             lasted = xp.pad(self._sustained, 1)
             self._sustained[:] = xp.maximum(self._sustained, xp.maximum(lasted[2:], lasted[:-2]) * (self.age > 0))
         sudden = (flagged & ~self.ramps).any(axis=0)
-        self.fresh = sudden & (self.cool == _COOLED) & (self._calm == 0)
+        warm = self.cool < _COOLED
+        self.fresh = sudden & (~self._around(warm, _APART) if self.pooled else ~warm & (self._calm == 0))
         self.heat[:] = xp.where(hot, self.heat + 1, 0)
         self.cool[:] = xp.where(sudden, 0, xp.minimum(self.cool + 1, _COOLED))
         return relative, flagged
@@ -160,10 +162,13 @@ class Jury:
         self.tails.fit(interval * correction / _BIAS, _CAUTION * correction, spike)
         self.limit[:] = xp.maximum(self.tails.limit, floor)
 
-    def _around(self, inside: Array) -> Array:
+    def _around(self, inside: Array, least: int = 0) -> Array:
         """Those points and their surroundings, where an event's fringe may lie."""
         xp, places = self._xp, self._xp.arange(len(inside))
-        sums, reach = xp.concatenate([places[:1], xp.cumsum(inside)]), min(int(inside.sum()), len(inside) // 8)
+        sums, reach = (
+            xp.concatenate([places[:1], xp.cumsum(inside)]),
+            max(min(int(inside.sum()), len(inside) // 8), least),
+        )
         return sums[xp.minimum(places + reach + 1, len(inside))] > sums[xp.maximum(places - reach, 0)]
 
     def _grouped(self, values: Array) -> Array:

@@ -76,6 +76,7 @@ class Tails:
         self._rare = xp.asarray([[_PLAIN if m.main else _STEP if m == LEVELS[0] else _MINOR] for m in members]) / TICK
         self._main = xp.asarray([[member.main] for member in members])
         self._ready = xp.asarray([[(2 if points else 3) * member.span / TICK] for member in members])
+        self._ready[CHEAP.index(LEVELS[-1])] = LEVELS[-1].against / TICK  # or the first day's weather is a ramp
         weights = xp.where(self._main, _MAIN_SHARE, 1.0)
         self._parts = weights.sum() / weights * (1 if points else columns)  # into which the budget is cut
         self.slots = xp.full((SLOTS, len(members), columns), NONE)
