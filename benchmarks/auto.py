@@ -48,8 +48,11 @@ def plot(points: dict[tuple[int, int], list[float]]) -> None:
         )
     axes.set(xscale="log", xlabel="Promised false alarms a day", ylabel="Observed", xlim=ends)
     axes.set_yscale("symlog", linthresh=1, linscale=0.3)
-    axes.set_ylim(0, 2000)
-    axes.legend(frameon=False, loc="lower right")
+    axes.set_ylim(0, 6000)
+    axes.set_xticks(ticks := [24, 108, 432], [str(tick) for tick in ticks])
+    axes.set_yticks(ticks := [0, 1, 10, 100, 1000], [str(tick) for tick in ticks])
+    axes.minorticks_off()
+    axes.legend(frameon=False, loc="upper left", ncols=2, fontsize="small")
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "budget"}):
         axes.figure.savefig(PLOT, metadata={"Date": None, "Creator": None})
 
