@@ -143,7 +143,7 @@ def test_slow_fits_stall_neither_the_watchdog_nor_reading(site, manager):
     site.configure(serial(device := site.device(), forest, channels=40))
     site.start(device, prelude=SLOW_FITS, **manager.environment)
     device.send(np.random.default_rng(0).normal(size=(50, 40)))  # the last frame starts 40 fits in one step
-    site.until(lambda: "fitting" in site.log())
+    site.until(lambda: "fitting" in site.log().partition(" ready\n")[2])  # the rehearsal fits too
     device.send(np.random.default_rng(1).normal(size=(20, 40)))
     site.until(lambda: site.health("tank").get("lag_s", 0) > 0.5)  # read, and waiting
     while manager.next(0):
