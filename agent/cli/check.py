@@ -80,7 +80,9 @@ def _inspect(config: Config) -> list[str]:
             lines.append(_describe(planned))
             megabytes += planned.memory / 1e6
             types.update(planned.types())
-            warnings = warnings + planned.warnings() + _overload(planned, config.agent.backend) * driver.live
+            warnings = warnings + planned.warnings()
+            if driver.live:
+                warnings += _overload(planned, config.agent.backend)
         else:
             unknown.append(repr(source.name))
             lines.append(f"{source.where}: {source.options.driver}; its stages and zones are checked once frames come")

@@ -79,9 +79,12 @@ def build_stages(source: Source, layout: Layout, xp: Namespace = np) -> list[Sta
 
 def default_detector(layout: Layout, keys: Collection[str] = ()) -> str:
     """What watches a source that names no detector, given the `keys` that its zones or `--set` have for one."""
-    if set(keys) <= set(DETECTORS["auto"].Options.__struct_fields__):
-        return "auto"
-    return plain_detector(layout)
+    return "auto" if suits_auto(keys) else plain_detector(layout)
+
+
+def suits_auto(keys: Collection[str]) -> bool:
+    """Whether `auto` has all of these keys."""
+    return set(keys) <= set(DETECTORS["auto"].Options.__struct_fields__)
 
 
 def plain_detector(layout: Layout) -> str:

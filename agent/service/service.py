@@ -15,7 +15,7 @@ from tailwatch.agent import host
 from tailwatch.agent.alarms.event import printable, timestamp
 from tailwatch.agent.config import Config, ConfigError, load
 from tailwatch.agent.config.options import SYSTEM
-from tailwatch.agent.config.plan import DEFAULTS, Plan, plan
+from tailwatch.agent.config.plan import DEFAULTS, Plan, plan, suits_auto
 from tailwatch.agent.detectors import DETECTORS
 from tailwatch.agent.files import own_folder
 from tailwatch.agent.layout import Layout
@@ -73,9 +73,8 @@ class Service:
         self._types = {entry.type for planned in plans.values() for entry in planned.detectors}
         for source in self._config.sources:
             if source.name not in plans:
-                self._types |= {entry.type for entry in source.detectors} or set(
-                    DEFAULTS if source.zone_keys() else ["auto"]
-                )
+                defaults = {"auto"} if suits_auto(source.zone_keys()) else set(DEFAULTS)
+                self._types |= {entry.type for entry in source.detectors} or defaults
         self._runners: dict[str, Runner] = {}
         self._began, self._version = time.monotonic(), version("tailwatch")
         self._config_error: str | None = None

@@ -69,6 +69,10 @@ class Panel:
         """Its threshold in each sensor's unit. Not for a cable."""
         return self.jury.limit[self.members.index(member)] * self.gain
 
+    def _step_limit(self) -> Array:
+        """The quickest level's threshold, in each channel's unit."""
+        return self.jury.limit[1] * (self.cable.units[1, 1] if self.cable else self.gain)
+
     def instant(self, rows: Array) -> Instant:
         """For all rows but the first."""
         surprises = self._xp.where(self.doubted, self._xp.nan, self.trends.surprises(rows))
@@ -79,7 +83,7 @@ class Panel:
     def bridge(self, tick: int) -> Array:
         """Follow what drifted during a gap. Gives the channels in which that would have been an alarm."""
         xp, pull = self._xp, self.trends.pull()[1, 0]
-        size = xp.abs(pull) / (self.jury.limit[1] * (self.cable.units[1, 1] if self.cable else self.gain))
+        size = xp.abs(pull) / self._step_limit()
         moved = self.doubted & (size > 0.5)
         self.trends.shift(xp.where(moved, pull, 0.0))
         self.doubted &= ~self.trends.present
@@ -123,7 +127,7 @@ class Panel:
                 for spikes, rows in ((xp.abs(instant.surprises), signed), (instant.spikes, own))
             )
             cable.learn(raw, after, ~self.held, self.trends.sizes[1], self.trends.grain)
-        self.trends.commit(self.held | (levels is not None and levels[-1]), levels, drift)
+        self.trends.commit(levels, drift)
         self.jury.learn(tick, None if levels is None else self.held)
         if self.whole:
             self.whole.learn(tick, None if wide is None else wide.any(axis=0))
@@ -197,8 +201,7 @@ class Panel:
         A step back as large as the first ends an event, though the normal level may have moved on meanwhile.
         """
         xp, way, step = self._xp, self._xp.sign(self.onset), self._xp.abs(self.onset)
-        unit = self.cable.units[1, 1] if self.cable else self.gain
-        limit, back, pull = self.jury.limit[1] * unit, -way * self.trends.jump(), self.trends.pull()[1, 0]
+        limit, back, pull = self._step_limit(), -way * self.trends.jump(), self.trends.pull()[1, 0]
         undone = (
             (back > 0.6 * step) & (back < 1.5 * step) & (xp.minimum(back, step) > 0.6 * limit) & (self.jury.heat >= 3)
         )

@@ -105,7 +105,7 @@ class Trends:
         self.averages[:, :2, channels] = self._recent[channels] = self._before[channels] = self.level[channels]
         self._fresh[:2, channels], self._slope[channels] = 1, 0.0
 
-    def commit(self, held: Array, flagged: Array | None = None, drift: Array | None = None) -> None:
+    def commit(self, flagged: Array | None, drift: Array | None) -> None:
         """`flagged` has a row for each level, and one for whether anything sudden is.
 
         Slow averages stand still at and behind a flagged level, or all of them, and quick ones behind it. On a
@@ -117,7 +117,7 @@ class Trends:
         )
         change, learns = self._pace * (self._new - self.averages), self.present
         if flagged is not None:
-            followed, levels, sudden = xp.zeros(change.shape), flagged[:-1] & held, flagged[-1] & held
+            followed, levels, sudden = xp.zeros(change.shape), flagged[:-1], flagged[-1]
             if drift is not None:
                 followed[:, :_LEVELS] = self._pace[:, :_LEVELS] * drift
             still, count = xp.zeros(change.shape, dtype=xp.bool_), xp.cumsum(levels, axis=0)
