@@ -86,7 +86,7 @@ class Sand(Subsequences[SandOptions]):
         return 0 if name.startswith("sand.") else super().channel_axis(name)
 
     def _advance(self, final: bool) -> Iterator[Scored]:
-        for channel in np.flatnonzero((self._window > 0) & ((self._next < self._frame) | final)).tolist():
+        for channel in np.flatnonzero((self._window > 0) & (self._next < self._frame)).tolist():
             if self._next[channel] == self._began[channel] < self._frame:
                 self._learnt[channel] = self._began[channel]
                 yield from self._learn(channel, self._frame)
