@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .arrays import Array, Namespace, clean
+from .arrays import Array, Namespace, at_once, clean
 
-_TILE_VALUES = 1 << 17
+_TILE_VALUES = 1 << 16
 
 
 def band_bins(length: int, rate_hz: float, low_hz: float, high_hz: float) -> slice:
@@ -15,15 +15,29 @@ def band_bins(length: int, rate_hz: float, low_hz: float, high_hz: float) -> sli
     return slice(max(first, 1), min(stop, (length + 1) // 2))
 
 
-def band_energy(xp: Namespace, window: Array, bins: Sequence[slice]) -> Array:
-    """Frames x channels to bands x channels: the mean square in each band, and NaN if a reading is missing.
+def taper(xp: Namespace, length: int) -> Array:
+    """Half a sine wave. The squares of two that overlap by half add up to 1, so every sample counts the same."""
+    return xp.sin(xp.pi * (xp.arange(length) + 0.5) / length).astype(xp.float32)
 
-    The taper is half a sine wave. The squares of two that overlap by half add up to 1, so every sample
-    counts the same, wherever it falls.
-    """
+
+def tile_width(xp: Namespace, length: int) -> int:
+    """Channels to transform at once. The FFT vectorises across them."""
+    return max(at_once(xp, _TILE_VALUES) // length // 16, 1) * 16
+
+
+def spectrum(xp: Namespace, tile: Array) -> Array:
+    """Of each column of float32. SciPy takes a fifth of NumPy's time for it."""
+    if xp is not np:
+        return xp.fft.rfft(tile, axis=0)
+    from scipy import fft
+
+    return fft.rfft(tile, axis=0)
+
+
+def band_energy(xp: Namespace, window: Array, bins: Sequence[slice]) -> Array:
+    """Frames x channels to bands x channels: the mean square in each band, and NaN if a reading is missing."""
     length, channels = window.shape
-    taper = xp.sin(xp.pi * (xp.arange(length) + 0.5) / length).astype(xp.float32)[:, None]
-    energy, width = xp.empty((len(bins), channels)), max(_TILE_VALUES // length, 1)
+    energy, weights, width = xp.empty((len(bins), channels)), taper(xp, length)[:, None], tile_width(xp, length)
     for start in range(0, channels, width):
         tile, scale = window[:, start : start + width], 1.0
         if tile.dtype.kind in "iu" and tile.dtype.itemsize <= 2:
@@ -31,11 +45,12 @@ def band_energy(xp: Namespace, window: Array, bins: Sequence[slice]) -> Array:
             tile -= tile.mean(axis=0)
         else:  # float32 would hold neither every offset nor every unit
             tile = clean(xp, tile.astype(xp.float64))
-            tile = tile - tile.mean(axis=0)
+            tile -= tile.mean(axis=0)
             scale = xp.maximum(xp.abs(tile).max(axis=0), 1e-150)
             tile = (tile / scale).astype(xp.float32)
-        spectrum = xp.fft.rfft(tile * taper, axis=0)
-        for band, part in enumerate(spectrum[own] for own in bins):
+        tile *= weights
+        found = spectrum(xp, tile)
+        for band, part in enumerate(found[own] for own in bins):
             power = (part.real**2 + part.imag**2).sum(axis=0, dtype=xp.float64)
             energy[band, start : start + width] = power * (2 * scale / length) ** 2
     return energy

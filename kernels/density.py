@@ -38,16 +38,19 @@ class GridDensity:
         axis = xp.arange(-_GRID_REACH, _GRID_REACH + _GRID_STEP / 2, _GRID_STEP)
         across, along = (xp.exp(xp.maximum(-0.5 * (axis[:, None] - centres[:, k]) ** 2, -50.0)) for k in range(2))
         self._table = xp.log(across @ along.T)
+        self._corners = xp.arange(2)[:, None, None] * len(axis) + xp.arange(2)[:, None]
 
     def __call__(self, points: Array) -> Array:
         xp, table = self._xp, self._table
-        place = (xp.clip(points, -_GRID_REACH, _GRID_REACH) + _GRID_REACH) / _GRID_STEP
+        across = xp.ascontiguousarray(points.T)
+        inside = xp.minimum(xp.maximum(across, -_GRID_REACH), _GRID_REACH)
+        place = (inside + _GRID_REACH) / _GRID_STEP
         cell = xp.minimum(place.astype(xp.int64), len(table) - 2)
-        i, j = cell.T
-        u, v = (place - cell).T
-        out = (1 - u) * ((1 - v) * table[i, j] + v * table[i, j + 1])
-        out += u * ((1 - v) * table[i + 1, j] + v * table[i + 1, j + 1])
-        far = xp.flatnonzero((out < _GRID_FLOOR) | (xp.abs(points).max(axis=1) > _GRID_REACH))
+        u, v = place - cell
+        corners = table.take(cell[0] * len(table) + cell[1] + self._corners)
+        near, beyond = corners[:, 0] + v * (corners[:, 1] - corners[:, 0])
+        out, outside = near + u * (beyond - near), inside != across
+        far = xp.flatnonzero((out < _GRID_FLOOR) | outside[0] | outside[1])
         if len(far):
             out[far] = self._exact(points[far], self._centres)
         return out

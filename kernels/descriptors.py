@@ -2,7 +2,7 @@
 
 import math
 
-from .arrays import TIE, Array, Namespace
+from .arrays import TIE, Array, Namespace, at_once
 from .profile import FLAT, sliding
 
 SAFE_SPAN = 40.0
@@ -18,7 +18,7 @@ def distances(xp: Namespace, series: Array, window: int, subwindow: int, targets
     parts = sliding(xp, xp.ascontiguousarray(series), window)
     channels, count = parts.shape[:2]
     out = xp.empty((channels, count, window // subwindow - 1))
-    tile = max((_AT_ONCE if xp.__name__ == "numpy" else 256 * _AT_ONCE) // window, 1)
+    tile = max(at_once(xp, _AT_ONCE) // window, 1)
     rows, wide = min(tile, count), max(tile // count, 1)
     for low in range(0, channels, wide):
         for top in range(0, count, rows):

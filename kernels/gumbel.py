@@ -10,15 +10,19 @@ def fit(xp: Namespace, values: Array, weights: Array) -> tuple[float, float]:
     least = float(values.min())
     shifted = values - least
     mean = float(weights @ shifted)
-    low, high = TINY, max(mean, TINY)
-    for _ in range(50):  # the scale equation is monotonic, and its root lies below the mean
-        scale = (low + high) / 2
-        tilted = weights * xp.exp(-shifted / scale)
-        if scale + float(tilted @ shifted) / float(tilted.sum()) > mean:
-            high = scale
-        else:
-            low = scale
-    return least - scale * math.log(float(tilted.sum())), scale
+    low, high, squares = TINY, max(mean, TINY), shifted * shifted
+    scale = high / 2
+    for _ in range(50):  # Newton's method within a bracket: the scale equation rises, and its root is below the mean
+        tilted = weights * xp.exp(shifted * (-1 / scale))
+        total = float(tilted.sum())
+        first, second = float(tilted @ shifted) / total, float(tilted @ squares) / total
+        excess = scale + first - mean
+        if abs(excess) <= 1e-13 * mean or high - low <= 1e-13 * high:
+            break
+        low, high = (low, scale) if excess > 0 else (scale, high)
+        step = scale - excess / (1 + max(second - first**2, 0.0) / scale**2)
+        scale = step if low < step < high else (low + high) / 2
+    return least - scale * math.log(total), scale
 
 
 def fit_largest_of(xp: Namespace, scores: Array, group: int) -> tuple[float, float]:

@@ -5,7 +5,7 @@ Thresholds change only between calls, so a whole stretch of frames is judged at 
 
 from typing import NamedTuple
 
-from .arrays import Array, Namespace, run_lengths
+from .arrays import Array, Namespace, running_sum
 
 NEAR_ISOLATION = 0.1
 """A flagged value under the ceiling teaches even a young tail, after this share of the quiet spell."""
@@ -43,8 +43,25 @@ class Scan(NamedTuple):
     flag: Array
 
 
+class Graded(NamedTuple):
+    """Frames x channels."""
+
+    gap: Array  # to be relied on only where flagged
+    flag: Array
+    level: Array  # 1 if flagged, and 2 if the score is strong too
+    score: Array
+
+
+def _plain_mean(xp: Namespace, recent: Array, values: Array) -> tuple[Array, Array]:
+    """Mean of the last values before each frame, and those values after the last frame."""
+    depth, rows = len(recent), xp.concatenate([xp.zeros_like(recent[:1]), recent, values])
+    latest = rows[-depth:].copy()
+    sums = running_sum(xp, rows)
+    return (sums[depth:-1] - sums[: -depth - 1]) / depth, latest
+
+
 def _moving_mean(xp: Namespace, recent: Array, values: Array, keep: Array) -> tuple[Array, Array]:
-    """Mean of the last kept values before each frame, and those values after the last frame."""
+    """The same of the values to `keep`."""
     depth, channels = recent.shape
     column = xp.arange(channels)
     kept = xp.cumsum(keep, axis=0)
@@ -57,59 +74,76 @@ def _moving_mean(xp: Namespace, recent: Array, values: Array, keep: Array) -> tu
     return mean, packed[kept[-1] + 1 + xp.arange(depth)[:, None], column]
 
 
-def _flags(gap: Array, threshold: Array, signs: Array) -> Array:
-    return signs[:, None, None] * gap > threshold[:, None]
+def _inside(xp: Namespace, gap: Array, threshold: Array, signs: Array) -> Array:
+    """Neither flagged nor missing."""
+    upper = xp.where(signs[0] > 0, threshold[0], xp.inf)
+    lower = xp.where(signs[-1] < 0, -threshold[-1], -xp.inf)
+    return (gap <= upper) & (gap >= lower)
 
 
 def _detrend(xp: Namespace, tails: Tails, signs: Array, values: Array) -> Array:
     """DSPOT's gaps. Flagged values stay out of the mean, and the mean decides the flags.
 
-    Guess that nothing is flagged, and recompute until the guess holds. Each round is right for at least
+    Guess that nothing is flagged or missing, and recompute until the guess holds. Each round is right for at least
     one frame more than the last, and few channels need a second.
     """
-    gap = xp.empty(values.shape)
-    present = ~xp.isnan(values)
-    keep = present
-    open_ = xp.arange(values.shape[1])
+    mean, latest = _plain_mean(xp, tails.recent, values)
+    gap = xp.subtract(values, mean, out=mean)
+    open_ = xp.flatnonzero(~_inside(xp, gap, tails.threshold, signs).all(axis=0))
+    first = gap[:, open_]
+    keep = ~xp.isnan(values[:, open_]) & (xp.isnan(first) | _inside(xp, first, tails.threshold[:, open_], signs))
     while len(open_):
-        mean, recent = _moving_mean(xp, tails.recent[:, open_], values[:, open_], keep)
+        mean, latest[:, open_] = _moving_mean(xp, tails.recent[:, open_], values[:, open_], keep)
         gap[:, open_] = part = values[:, open_] - mean
-        found = present[:, open_] & ~_flags(part, tails.threshold[:, open_], signs).any(axis=0)
-        wrong = (found != keep).any(axis=0)
-        tails.recent[:, open_[~wrong]] = recent[:, ~wrong]
+        found = _inside(xp, part, tails.threshold[:, open_], signs)
+        wrong = xp.flatnonzero((found != keep).any(axis=0))
         open_, keep = open_[wrong], found[:, wrong]
+    tails.recent[:] = latest
     return gap
 
 
-def _learn(xp: Namespace, tails: Tails, rules: Rules, side: int, values: Array, flag: Array) -> None:
-    level = tails.level[side]
-    peak = values > level
-    seen = (~xp.isnan(values)).sum(axis=0)
-    quiet = tails.quiet[side] + len(values)
-    hit = xp.flatnonzero(flag.any(axis=0))
-    if len(hit):
-        flagged, start = flag[:, hit], tails.quiet[side][hit]
-        runs = xp.concatenate([start[None], run_lengths(xp, ~flagged, start)])
-        isolation = rules.isolation[hit]
-        near = (values[:, hit] <= tails.ceiling[side][hit]) & (runs[:-1] >= NEAR_ISOLATION * isolation)
-        doubtful = flagged & ~near
-        count = tails.peak_count[side][hit] + xp.cumsum(peak[:, hit] & ~doubtful, axis=0)
-        left_out = doubtful & ~((runs[:-1] >= isolation) & (count >= rules.mature))
-        peak[:, hit] &= ~left_out
-        seen[hit] -= left_out.sum(axis=0)
-        quiet[hit] = runs[-1]
-    tails.quiet[side] = quiet
-    tails.seen[side] += seen
+def _learn(xp: Namespace, tails: Tails, rules: Rules, side: int, gap: Array, flags: Array) -> None:
+    """Set one side's `flags`, and store its peaks. Past the first comparison, it touches only those."""
+    frames, channels = gap.shape
+    sign, level, ceiling = float(rules.signs[side]), tails.level[side], tails.ceiling[side]
+    least = xp.minimum(level, tails.threshold[side])
+    channel, frame = xp.divmod(xp.flatnonzero((gap > least if sign > 0 else gap < -least).T), frames)
+    value = sign * gap[frame, channel]
+    peak, flagged = value > level[channel], xp.flatnonzero(value > tails.threshold[side][channel])
+    tails.quiet[side] += frames
+    if len(flagged):
+        at, own = frame[flagged], channel[flagged]
+        flags[at, own] = True
+        first = xp.diff(own, prepend=own[:1] - 1) > 0
+        quiet = xp.where(first, tails.quiet[side][own] - frames + at, xp.diff(at, prepend=at[:1]) - 1)
+        near = (value[flagged] <= ceiling[own]) & (quiet >= NEAR_ISOLATION * rules.isolation[own])
+        was_peak = peak[flagged]
+        peak[flagged] = was_peak & near
+        count = tails.peak_count[side][own] + _counted(xp, peak, channel, channels)[flagged]
+        teaches = near | ((quiet >= rules.isolation[own]) & (count >= rules.mature))
+        peak[flagged] = was_peak & teaches
+        tails.seen[side] -= _tally(xp, own[~teaches], channels)
+        last = xp.roll(first, -1)
+        tails.quiet[side][own[last]] = frames - 1 - at[last]
 
-    channel, frame = xp.nonzero(peak.T)
-    added = peak.sum(axis=0)
-    order = xp.arange(len(channel)) - (xp.cumsum(added) - added)[channel]
+    place, added = _counted(xp, peak, channel, channels), _tally(xp, channel[peak], channels)
     capacity = tails.peaks.shape[2]
-    last = order >= added[channel] - capacity  # earlier ones would be overwritten
-    channel, frame, order = channel[last], frame[last], order[last]
-    excess = xp.minimum(values[frame, channel], tails.ceiling[side][channel]) - level[channel]
-    tails.peaks[side][channel, (tails.peak_count[side][channel] + order) % capacity] = excess
+    kept = xp.flatnonzero(peak & (place > added[channel] - capacity))  # earlier ones would be overwritten
+    own = channel[kept]
+    slot = (tails.peak_count[side][own] + place[kept] - 1) % capacity
+    tails.peaks[side][own, slot] = xp.minimum(value[kept], ceiling[own]) - level[own]
     tails.peak_count[side] += added
+
+
+def _tally(xp: Namespace, channel: Array, channels: int) -> Array:
+    """How often each channel is among these."""
+    return xp.bincount(channel, minlength=channels) if len(channel) else xp.zeros(channels, dtype=xp.int64)
+
+
+def _counted(xp: Namespace, holds: Array, channel: Array, channels: int) -> Array:
+    """For entries in the order of their channels: how often `holds` has been true so far in each one's."""
+    each = _tally(xp, channel[holds], channels)
+    return xp.cumsum(holds) - (xp.cumsum(each) - each)[channel]
 
 
 def scan(xp: Namespace, tails: Tails, rules: Rules, values: Array) -> Scan:
@@ -117,7 +151,21 @@ def scan(xp: Namespace, tails: Tails, rules: Rules, values: Array) -> Scan:
     gap = values - tails.origin
     if len(tails.recent):
         gap = _detrend(xp, tails, rules.signs, gap)
-    flags = _flags(gap, tails.threshold, rules.signs)
-    for side in range(len(flags)):
-        _learn(xp, tails, rules, side, rules.signs[side] * gap, flags[side])
-    return Scan(gap, flags.any(axis=0))
+    flags, missing = xp.zeros(gap.shape, dtype=xp.bool_), xp.isnan(gap)
+    tails.seen[:] += len(gap) - (missing.sum(axis=0) if bool(missing.any()) else 0)
+    for side in range(len(rules.signs)):
+        _learn(xp, tails, rules, side, gap, flags)
+    return Scan(gap, flags)
+
+
+def grade(xp: Namespace, found: Scan, weight: Array, strong: float) -> Graded:
+    """A score is the gap times the `weight` of its side."""
+    score = found.gap * weight[0]
+    if len(weight) > 1:
+        xp.maximum(score, found.gap * weight[1], out=score)
+    return Graded(*found, found.flag.view(xp.uint8) + (score > strong).view(xp.uint8), score)
+
+
+def judge(xp: Namespace, tails: Tails, rules: Rules, values: Array, weight: Array, strong: float) -> Graded:
+    """`scan`, then `grade`."""
+    return grade(xp, scan(xp, tails, rules, values), weight, strong)

@@ -2,24 +2,46 @@ import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-from contextlib import ExitStack, closing
+import shutil
+from contextlib import ExitStack, closing, nullcontext
+from functools import cache
 
 import pytest
 
 from benchmarks.measure import data_folder
 from tailwatch.kernels.backend import BackendError, select
+from tests.support import gpu
 from tests.support.broker import Broker, has_mosquitto
 from tests.support.device import Device
 from tests.support.instruments import Server
 from tests.support.site import Site
 
 
-@pytest.fixture(params=["numpy", "numba", "cupy"])
-def backend(request):
+@cache
+def _selected(name):
     try:
-        return select(request.param)
+        with gpu.installed() if name == "stand-in" else nullcontext():
+            return select("cupy" if name == "stand-in" else name)
     except BackendError as error:
-        pytest.skip(f"{request.param} cannot run here: {error}")
+        return str(error)
+
+
+@pytest.fixture(params=["numpy", "numba", "stand-in", *["cupy"] * gpu.has_driver()])
+def backend(request):
+    if isinstance(found := _selected(request.param), str):
+        if request.param != "cupy" and shutil.which("g++"):
+            pytest.fail(found)
+        pytest.skip(f"{request.param} cannot run here: {found}")
+    return found
+
+
+@pytest.fixture
+def stand_in():
+    """CuPy is the stand-in. Gives its `Usage`."""
+    if not shutil.which("g++"):
+        pytest.skip("g++ is not installed")
+    with gpu.installed() as usage:
+        yield usage
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """Joins flags that are near in space and time into alarms that are raised, updated and cleared."""
 
+import copy
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from typing import Annotated, NamedTuple
 
@@ -12,6 +14,7 @@ from tailwatch.agent.detectors.base import STRONG, Reason, Severity, Verdict
 from tailwatch.agent.layout import Layout
 
 from .event import Event, EventState, Kind, alarm_id, figure, nanoseconds, rank, timestamp
+from .flags import Flags
 from .zones import Zone, locate
 
 _UPDATE_SECONDS = 5
@@ -88,25 +91,41 @@ class Tracker:
         self.alarms: list[Alarm] = []
         self.flagged_at = np.full(layout.channels, -(2**62))
 
+    def copy(self) -> "Tracker":
+        """One that stays as this is now."""
+        twin = copy.copy(self)
+        twin.alarms, twin.flagged_at = [copy.copy(alarm) for alarm in self.alarms], self.flagged_at.copy()
+        return twin
+
     def step(self, start: int, times: NDArray[np.int64], opinions: Sequence[Opinion]) -> list[Event]:
         """Take the verdicts on a block whose first frame has the number `start`."""
-        flags = np.zeros((len(times), 1), dtype=np.uint8)
-        for opinion in opinions:
-            flags = flags | opinion.verdict.level
-        busy = np.asarray(flags.any(axis=1))
-        if not self.alarms and not busy.any():
+        levels = [level for opinion in opinions if (level := opinion.verdict.level).max(initial=0)]
+        if not levels and not self.alarms:
             return []
+        flags = Flags(levels, len(times), self._layout.channels)
+        notable = flags.notable(self._reach(0), self._options.raise_after)
         events: list[Event] = []
-        for row, flagged in enumerate(busy.tolist()):
-            if not flagged and not self.alarms:
+        row = 0
+        while row < len(times):
+            if not self.alarms and (following := notable[bisect_left(notable, row)]) > row:
+                rows, channels = flags.between(row, following)
+                self.flagged_at[channels], row = start + rows, following
                 continue
             frame, now = start + row, int(times[row])
-            if flagged:
-                channels = np.flatnonzero(flags[row])
+            if len(channels := flags.of(row)):
                 self.flagged_at[channels] = frame
-                self._absorb(channels, opinions, row, frame, now, events)
+                if notable[bisect_left(notable, row)] == row or self._near_an_alarm(channels.tolist()):
+                    self._absorb(channels, opinions, row, frame, now, events)
             self.alarms = [alarm for alarm in self.alarms if self._advance(alarm, frame, now, events)]
+            row += 1
         return events
+
+    def _near_an_alarm(self, channels: list[int]) -> bool:
+        return any(
+            max(alarm.first - channel, channel - alarm.last) <= self._reach(alarm.last - alarm.first)
+            for alarm in self.alarms
+            for channel in channels
+        )
 
     def adopt(self, event: Event, held_until: int) -> bool:
         """Go on with the alarm whose last event this is. False if its channels are gone."""

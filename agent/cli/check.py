@@ -65,7 +65,7 @@ def _overload(planned: Plan, name: BackendName) -> list[str]:
 
 def _inspect(config: Config) -> list[str]:
     lines, megabytes, types = [], float(_BASE_MB), set[str]()
-    unknown = []
+    unknown, arrays = [], 0.0
     for source in config.sources:
         source.refuse_offline()
         driver = source.driver()
@@ -79,6 +79,7 @@ def _inspect(config: Config) -> list[str]:
             planned = plan(source, Layout.of(channels))
             lines.append(_describe(planned))
             megabytes += planned.memory / 1e6
+            arrays += planned.memory / 1e6
             types.update(planned.types())
             warnings = warnings + planned.warnings()
             if driver.live:
@@ -94,9 +95,11 @@ def _inspect(config: Config) -> list[str]:
         lines.append(f"warning: the credential {mqtt.password_credential!r} can be checked only under systemd")
     elif security.password(mqtt) and not mqtt.encrypted and mqtt.host not in ("localhost", "127.0.0.1", "::1"):
         lines.append("warning: the password crosses the network in the clear; set tls = true")
+    if arrays > (config.agent.gpu_mb or arrays) and backend in ("auto", "cupy"):
+        lines.append(f"warning: the detectors need about {arrays:,.0f} MB, which is more than gpu_mb; raise that")
     if backend not in ("auto", "numpy"):
         try:
-            select(backend)
+            select(backend, config.agent.gpu_mb)
         except BackendError as error:
             lines.append(f"warning: backend {backend!r} will not start on this machine: {error}")
     megabytes += _NUMBA_MB * (backend != "numpy" and find_spec("numba") is not None) + _SKLEARN_MB * bool(

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
+_BACKENDS = ["auto", "numpy", "numba", "cupy"]
+
 
 class UsageError(Exception):
     """The command cannot be carried out as given. The message names the remedy."""
@@ -86,7 +88,7 @@ def _detecting_arguments(command: argparse.ArgumentParser) -> None:
         help="auto (the default), oddstream, spot, dspot, sigma, limits, pdd, matrix_profile, iforest or sand",
     )
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="a key of the detector; may be repeated")
-    add("--backend", choices=["auto", "numpy", "numba", "cupy"])
+    add("--backend", choices=_BACKENDS)
     add("--from-m", type=float, metavar="M", help="leave out the points before this distance")
     add("--to-m", type=float, metavar="M", help="and those beyond this one")
     _reading_arguments(command)
@@ -139,6 +141,12 @@ def _parser() -> argparse.ArgumentParser:
     _evaluate_arguments(command("evaluate", "measure a detector on labelled recordings"))
     _tune_arguments(command("tune", "search a detector's settings on one recording, and report on another"))
     _probe_arguments(command("probe", "show what a port, a file or a config's sources deliver"))
+
+    add = command(
+        "doctor", "try the GPU and Numba on this machine, and compare their results with NumPy's"
+    ).add_argument
+    add("config", nargs="?", type=Path, metavar="CONFIG", help="take the backend and the detectors from this")
+    add("--backend", choices=_BACKENDS)
 
     add = command("watch", "print the alarms that arrive at a broker").add_argument
     add("config", nargs="?", type=Path, metavar="CONFIG", help="take the broker, the login and the agent from this")

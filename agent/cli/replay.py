@@ -8,15 +8,17 @@ from contextlib import ExitStack
 
 import msgspec
 
+from tailwatch.agent import selftest
 from tailwatch.agent.alarms.event import Event, printable
 from tailwatch.agent.config import Source
 from tailwatch.agent.config.plan import plan
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.offline import scores
+from tailwatch.agent.offline.ahead import ahead
 from tailwatch.agent.pipeline import Judgement, Pipeline
 from tailwatch.drivers.base import Block, Rejects
 from tailwatch.drivers.files.playlist import Playlist
-from tailwatch.kernels.backend import Backend, select
+from tailwatch.kernels.backend import Backend
 
 from .main import UsageError
 from .progress import Progress
@@ -31,7 +33,7 @@ class _Player:
     """One pipeline after another, as the files' channels change."""
 
     def __init__(self, source: Source, playlist: Playlist, backend: Backend, progress: Progress) -> None:
-        self._playlist, self._backend, self._progress = playlist, backend, progress
+        self._playlist, self._progress = playlist, progress
         self.pipeline = Pipeline(plan(source, Layout.of(playlist.channels)), backend, self._pulse)
         self.notes = self.pipeline.plan.warnings()
         self.frames, self._now_ns = 0, 0
@@ -51,7 +53,7 @@ class _Player:
 
     def play(self, saved: scores.Scores | None) -> Iterator[list[Event]]:
         """The events of each part."""
-        for item in self._playlist.read(0):
+        for item in ahead(self._playlist.read(0)):
             if isinstance(item, Block):
                 self.frames, self._now_ns = self.frames + len(item.times), int(item.times[-1])
                 yield from self._keep(self.pipeline.judge(item), saved)
@@ -60,7 +62,7 @@ class _Player:
                     raise UsageError(
                         'the files differ in their channels, which "static" cannot hold; replay them apart'
                     )
-                self.pipeline = Pipeline(plan(old.plan.source, raw), self._backend, self._pulse)
+                self.pipeline = Pipeline(plan(old.plan.source, raw), old.backend, self._pulse)
                 if saved and self.pipeline.plan.layout.channels != old.plan.layout.channels:
                     raise UsageError(
                         "the files differ in their channels, which --scores cannot hold; replay them apart"
@@ -105,7 +107,10 @@ def main(arguments: Namespace) -> int:
                 progress.show(done / total, f"putting {total:,} files in order")
 
             playlist = Playlist(arguments.paths, setting.reading, setting.declared, Rejects(), looking)
-            player = _Player(setting.source(playlist.channels), playlist, select(setting.backend), progress)
+            source, cap = setting.source(playlist.channels), setting.config.agent.gpu_mb if setting.config else None
+            player = _Player(
+                source, playlist, selftest.choose(setting.backend, cap, selftest.kinds_of(source)), progress
+            )
             channels = player.pipeline.plan.layout.channels
             for events in player.play(
                 arguments.scores and stack.enter_context(scores.writing(arguments.scores, channels))

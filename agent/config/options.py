@@ -37,6 +37,10 @@ class AgentOptions(msgspec.Struct, frozen=True, kw_only=True):
     backend: Annotated[
         BackendName, Meta(description="`auto` is CuPy if a GPU passes the self-test, else Numba, else NumPy.")
     ] = "auto"
+    gpu_mb: Annotated[
+        Annotated[float, Meta(ge=16, le=1e6)] | None,
+        Meta(description="Most megabytes of arrays on the GPU. Unset: `CUPY_GPU_MEMORY_LIMIT`, or a quarter of all."),
+    ] = None
     outbox_mb: Annotated[
         float, Meta(ge=0.1, le=100_000, description="Most megabytes of undelivered events. One holds about 1,700.")
     ] = 256.0

@@ -1,5 +1,6 @@
 """The contract that every detector keeps."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -76,6 +77,12 @@ class Verdict:
     fresh: NDArray[np.bool_] | None = None
     """Flags that begin a new event, though an alarm may stand there."""
 
+    @classmethod
+    def blank(cls, shape: tuple[int, ...]) -> "Verdict":
+        """Nothing is flagged, and all scores are 0. They take no memory."""
+        level, score = np.zeros(shape, dtype=np.uint8), np.ndarray(shape, np.float64, bytes(8), strides=(0, 0))
+        return cls(level, score, lambda frame, channel: Reason(np.nan, np.nan, ""))
+
 
 class DetectorOptions(msgspec.Struct, frozen=True, kw_only=True):
     """Keys that every detector has."""
@@ -101,6 +108,7 @@ class Detector(ABC, Generic[OptionsT]):
     """Arrays that leave the state once all channels have warmed up."""
     rehearsal: ClassVar[Mapping[str, Any] | None] = None
     """Options under which 200 frames reach all its compiled kernels."""
+    rehearsal_widths: ClassVar[tuple[int, ...]] = (64,)
 
     def __init__(self, options: OptionsT, layout: Layout, backend: Backend, overrides: Overrides = ()) -> None:
         self.check(options, layout, overrides)
@@ -168,11 +176,15 @@ class Detector(ABC, Generic[OptionsT]):
         return 1.0
 
     @classmethod
-    def rehearse(cls, backend: Backend) -> None:
-        """Import and compile what it needs, so that the first real frames do not wait for that."""
-        if cls.rehearsal is not None:
-            detector = cls(cast(OptionsT, cls.Options(**cls.rehearsal)), Layout(64), backend)
-            detector.step(np.random.default_rng(0).normal(size=(200, 64)), np.ones(200))
+    def rehearse(cls, backend: Backend) -> list[NDArray[np.float64]]:
+        """Import and compile what it needs, so that the first real frames do not wait for that. Gives the scores."""
+        scores = []
+        for channels in cls.rehearsal_widths if cls.rehearsal is not None else ():
+            detector = cls(cast(OptionsT, cls.Options(**cls.rehearsal or {})), Layout(channels), backend)
+            values = np.random.default_rng(0).normal(size=(200, channels))
+            values[170:180, 0], values[185, -1] = values[170:180, 0] + 10, np.nan
+            scores.append(detector.step(values, np.ones(200)).score)
+        return scores
 
     @classmethod
     def check(cls, options: OptionsT, layout: Layout, overrides: Overrides) -> None:
@@ -226,5 +238,5 @@ class Detector(ABC, Generic[OptionsT]):
 
 def show(value: float, resolution: float) -> str:
     """A reading with enough digits to see a change of `resolution`: 1550.1234 is not 1550."""
-    digits = 3 + int(np.log10(max(abs(value) / resolution, 1.0))) if resolution > 0 else 6
+    digits = 3 + int(math.log10(max(abs(value) / resolution, 1.0))) if resolution > 0 else 6
     return f"{float(f'{value:.{min(digits, 12)}g}'):.12g}"

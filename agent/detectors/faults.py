@@ -1,5 +1,6 @@
 """Sensor faults: a channel that is frozen or missing."""
 
+from types import MappingProxyType
 from typing import Annotated, Literal
 
 import numpy as np
@@ -7,7 +8,7 @@ from msgspec import Meta
 from numpy.typing import NDArray
 
 from tailwatch.agent.layout import Layout
-from tailwatch.kernels.arrays import Array, run_lengths, running_max
+from tailwatch.kernels.arrays import Array, clean, run_lengths, running_max
 
 from .base import STRONG, Detector, DetectorOptions, Reason, Severity, Verdict
 
@@ -41,6 +42,7 @@ class Faults(Detector[FaultOptions]):
     """
 
     Options = FaultOptions
+    rehearsal = MappingProxyType({})
 
     @classmethod
     def memory(cls, options: FaultOptions, layout: Layout) -> int:
@@ -81,32 +83,39 @@ class Faults(Detector[FaultOptions]):
         known = self._changes[odd] + xp.cumsum(changed, axis=0) >= _FROZEN_AFTER
         return xp.where(known, xp.maximum(_MARGIN * longest[1:], _FROZEN_AFTER), xp.inf)
 
+    def step(self, values: Array, seconds: Array) -> Verdict:
+        return self._step(self.xp.asarray(values, dtype=np.float64), seconds)  # only the odd channels need cleaning
+
     def _step(self, values: Array, seconds: Array) -> Verdict:
         xp, to_host, options = self.xp, self.backend.to_host, self.options
+        # Most channels change at every frame, and need no more than this look.
+        odd = xp.flatnonzero(~self.backend.lively(values, self._last) | (self._repeats > 0))
+        if not len(odd):
+            self._changes += len(values)
+            self._last[:] = values[-1]
+            return Verdict.blank(values.shape)
+        columns, some = to_host(odd), clean(xp, values.take(odd, axis=1))
+        before = xp.concatenate([self._last[odd][None], some[:-1]])
+        changed = (some < before) | (some > before)
+        repeats = run_lengths(xp, some == before, self._repeats[odd])
+        absent = run_lengths(xp, xp.isnan(some), self._absent[odd])
+        limit = self._learnt_limit(odd, repeats, changed)
+        if options.frozen_after is not None:
+            limit = xp.full(some.shape, self._limit(options.frozen_after))
         level, score = np.zeros(values.shape, dtype=np.uint8), np.zeros(values.shape)
-        before = xp.concatenate([self._last[None], values[:-1]])
-        changed = (values < before) | (values > before)
-        # Most channels change at every frame, and need no more than that comparison.
-        odd = xp.flatnonzero(~changed.all(axis=0) | (self._repeats > 0))
-        columns = to_host(odd)
-        if len(odd):
-            some = values[:, odd]
-            repeats = run_lengths(xp, some == before[:, odd], self._repeats[odd])
-            absent = run_lengths(xp, xp.isnan(some), self._absent[odd])
-            limit = self._learnt_limit(odd, repeats, changed[:, odd])
-            if options.frozen_after is not None:
-                limit = xp.full(some.shape, self._limit(options.frozen_after))
-            score[:, columns] = to_host(xp.maximum(repeats / limit, absent / self._limit(options.missing_after)))
-            level[:, columns] = STRONG * (score[:, columns] >= 1)
-            self._repeats[odd], self._absent[odd] = repeats[-1], absent[-1]
-        self._changes += changed.sum(axis=0)
+        score[:, columns] = own = to_host(xp.maximum(repeats / limit, absent / self._limit(options.missing_after)))
+        level[:, columns] = STRONG * (own >= 1)
+        self._repeats[odd], self._absent[odd] = repeats[-1], absent[-1]
+        self._changes += len(values)
+        self._changes[odd] -= (~changed).sum(axis=0)
         self._last[:] = values[-1]
+        self._last[odd] = some[-1]
 
         def explain(frame: int, channel: int) -> Reason:
             at = frame, int(np.searchsorted(columns, channel))
             if frames := int(absent[at]):
                 return Reason(frames, self._limit(options.missing_after), f"missing: no reading for {frames} frames")
-            frames, value = int(repeats[at]), float(values[frame, channel])
+            frames, value = int(repeats[at]), float(some[at])
             return Reason(frames, float(limit[at]), f"frozen at {value:.10g} for {frames} frames")
 
         return Verdict(level, score, explain)

@@ -1,6 +1,7 @@
 """Fixed limits, which never adapt."""
 
 import math
+from types import MappingProxyType
 from typing import Annotated
 
 import numpy as np
@@ -36,6 +37,7 @@ class Limits(Detector[LimitsOptions]):
 
     Options = LimitsOptions
     zone_keys = ("high", "low", "max_rate")
+    rehearsal = MappingProxyType({"high": 5.0, "max_rate": 5.0})
 
     @classmethod
     def check(cls, options: LimitsOptions, layout: Layout, overrides: Overrides) -> None:
@@ -65,7 +67,8 @@ class Limits(Detector[LimitsOptions]):
     def _speed(self, values: Array, seconds: Array) -> Array:
         """The change per second since each channel's last reading. NaN where no time has passed."""
         xp = self.xp
-        clock = xp.cumsum(xp.asarray(seconds))[:, None]
+        even = np.ptp(seconds) == 0  # which saves an upload
+        clock = xp.cumsum(xp.full(len(seconds), float(seconds[0])) if even else xp.asarray(seconds))[:, None]
         read_at = fill_forward(xp, xp.where(xp.isnan(values), xp.nan, clock), -self._age)
         readings = fill_forward(xp, values, self._last)
         self._last[:], self._age[:] = readings[-1], clock[-1] - read_at[-1]

@@ -1,5 +1,6 @@
 """Local sigma: a value far from the mean of the few before it."""
 
+from types import MappingProxyType
 from typing import Annotated, Literal
 
 import numpy as np
@@ -40,6 +41,7 @@ class Sigma(Detector[SigmaOptions]):
     Options = SigmaOptions
     zone_keys = ("warn_sigma", "alarm_sigma")
     basis_keys = ("window",)
+    rehearsal = MappingProxyType({})
 
     @classmethod
     def warmup_frames(cls, options: SigmaOptions, layout: Layout) -> int:

@@ -7,7 +7,7 @@ from msgspec import Meta
 from numpy.typing import NDArray
 
 from tailwatch.kernels import pareto
-from tailwatch.kernels.arrays import TINY, Array, run_lengths
+from tailwatch.kernels.arrays import TINY, Array, indices, run_lengths
 from tailwatch.kernels.backend import Backend
 
 from .base import FLAGGED, STRONG
@@ -81,14 +81,14 @@ class Threshold:
 
     def gauge(self, channels: NDArray[np.intp], scores: Array) -> Judged:
         """Set frames x channels against the present thresholds, and learn nothing."""
-        xp, some = self._xp, self._xp.asarray(channels)
+        xp, some = self._xp, indices(self._xp, channels)
         limit, usual = self._limit(some), self._usual[some]
         relative = xp.clip((scores - usual) / (limit - usual), -_HIGHEST, _HIGHEST)
         return Judged(self.to_host(relative), np.tile(self.to_host(limit), (len(scores), 1)), [])
 
     def judge(self, channels: NDArray[np.intp], first: int, scores: Array, window: int) -> Judged:
         """Judge the scores of the frames from number `first` on, then learn from them."""
-        xp, some, (stride, epoch) = self._xp, self._xp.asarray(channels), _lengths(window)
+        xp, some, (stride, epoch) = self._xp, indices(self._xp, channels), _lengths(window)
         judged, done = Judged(np.empty(scores.shape), np.empty(scores.shape), []), 0
         while done < len(scores):
             rows = slice(done, min(len(scores), done + epoch - (first + done) % epoch))

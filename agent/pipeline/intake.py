@@ -1,5 +1,6 @@
 """The front of a pipeline: finds gaps and lost frames, and runs the stages."""
 
+import copy
 import math
 from collections.abc import Iterator
 from itertools import pairwise
@@ -40,22 +41,39 @@ class Intake:
     """Lost frames are told of at most once a minute, and none goes uncounted."""
 
     def __init__(self, plan: Plan, backend: Backend) -> None:
-        self._plan, self._xp = plan, backend.xp
+        self._plan, self._xp, self._to_host = plan, backend.xp, backend.to_host
         self._stages = build_stages(plan.source, plan.raw, backend.xp)
+        for stage in self._stages:
+            stage.use(backend)
         stride = math.prod(stage.stride for stage in self._stages)
         self._gaps = Gaps(plan.raw.rate_hz, plan.source.options.gap_s, stride)
         self.interrupted, self.gaps, self.missed = False, 0, 0
         self._missed_told, self._told_at = 0, -(2**62)
         self._last_clock: int | None = None
 
-    def take_over(self, old: "Intake") -> None:
-        """Go on from one with another config, and with the frames that wait in its stages if these are the same."""
+    def copy(self) -> "Intake":
+        """One that stays as this is now."""
+        twin = copy.copy(self)
+        twin._gaps, twin._stages = copy.deepcopy(self._gaps), [copy.copy(stage) for stage in self._stages]
+        return twin
+
+    def take_over(self, old: "Intake") -> bool:
+        """Go on from one with another config or backend, and with the frames that wait in its stages if these are
+        the same. False if a failed device has kept those.
+        """
         self.interrupted, self.gaps, self.missed = old.interrupted, old.gaps, old.missed
         self._missed_told, self._told_at, self._last_clock = old._missed_told, old._told_at, old._last_clock
         if self._gaps.basis == old._gaps.basis:
             self._gaps = old._gaps
         if (self._plan.source.stages, self._plan.raw) == (old._plan.source.stages, old._plan.raw):
-            self._stages = old._stages
+            try:
+                for stage, before in zip(self._stages, old._stages, strict=True):
+                    for piece in before.waiting():
+                        stage.step(piece if self._xp is old._xp else self._xp.asarray(old._to_host(piece)))
+            except Exception:  # drivers and toolkits each raise their own types
+                self.interrupted = True
+                return False
+        return True
 
     def step(self, block: Block) -> Iterator[Run | Hole]:
         """In order."""

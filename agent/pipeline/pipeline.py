@@ -1,9 +1,11 @@
 """One source's stages, detectors and alarm trackers."""
 
+import copy
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
@@ -11,19 +13,21 @@ from numpy.typing import NDArray
 
 from tailwatch.agent.alarms.event import Event, Kind, alarm_id, timestamp
 from tailwatch.agent.alarms.tracker import Opinion, Tracker
-from tailwatch.agent.config.plan import Plan, plain_detector
-from tailwatch.agent.detectors import DETECTORS
-from tailwatch.agent.detectors.base import STRONG, Detector, Reason, Severity, Verdict
-from tailwatch.agent.detectors.faults import Faults
+from tailwatch.agent.config import ConfigError
+from tailwatch.agent.config.plan import Plan
+from tailwatch.agent.detectors.base import STRONG, Reason, Severity, Verdict
 from tailwatch.drivers.base import Block
-from tailwatch.kernels.backend import Backend
+from tailwatch.kernels.backend import Backend, BackendError
 
+from .crew import Crew
 from .intake import Hole, Intake, Run
-from .priming import prime
-from .snapshot import Learnt, Snapshot, basis, carry, match_channels
+from .snapshot import Snapshot, match_channels
+from .standby import Standby, why
 from .whole import Whole
 
-_SENSOR = "sensor"
+_log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 
 class Judgement(NamedTuple):
@@ -34,31 +38,20 @@ class Judgement(NamedTuple):
     fault: NDArray[np.uint8]
 
 
-class _Member(NamedTuple):
-    name: str
-    detector: Detector[Any]
-    band: int
-
-
 class Pipeline:
-    """It takes time from the blocks, never from a clock. How they are cut makes no difference."""
+    """It takes time from the blocks, never from a clock. How they are cut makes no difference.
+
+    If the GPU that `auto` chose fails, it goes on with the CPU as if it had run there all along.
+    """
 
     def __init__(self, plan: Plan, backend: Backend, pulse: Callable[[], None] = lambda: None) -> None:
         """Slow detectors call `pulse` as they work."""
         source, layout = plan.source, plan.layout
-        self.plan, self.frame, self.intake = plan, 0, Intake(plan, backend)
-        self._detectors = [
-            _Member(entry.type, DETECTORS[entry.type](entry.options, layout, backend, entry.overrides), entry.band)
-            for entry in plan.detectors
-        ]
-        for member in self._detectors:
-            member.detector.pulse = pulse
-        self._backend, self._primed = backend, False
+        self.plan, self.backend, self.frame, self._pulse = plan, backend, 0, pulse
+        self._primed, self._moved = False, ""  # the latter says why it has left the GPU, until that is told
         self.times = np.zeros(0, dtype=np.int64)
         """Of the frames that were judged last."""
-        self._stand_ins: list[_Member] = []
         self._whole = Whole() if source.offline() else None
-        self._faults = Faults(source.sensor, layout, backend)
         # A zone's severity is for what happens in it, and does not mute a broken sensor.
         plain = [zone._replace(severity=None) for zone in plan.zones]
         at_once = msgspec.structs.replace(source.alarm, raise_after=1)
@@ -67,6 +60,52 @@ class Pipeline:
             "sensor": Tracker(source.name, "sensor", layout, at_once, plain),
             "baseline": Tracker(source.name, "baseline", layout, at_once, plain),
         }
+        self._standby: Standby | None = None
+        try:
+            self._build()
+        except Exception as error:
+            self._leave_gpu(error)
+            self._build()
+
+    def _build(self) -> None:
+        self.intake, self._crew = Intake(self.plan, self.backend), Crew(self.plan, self.backend, self._pulse)
+        self._standby = Standby(self.backend) if self.backend.fallback else None
+
+    def _leave_gpu(self, error: Exception) -> None:
+        """Take the CPU's backend, or raise the error if there is no way on."""
+        if not self.backend.fallback or isinstance(error, ConfigError):
+            if self.backend.device and isinstance(error, MemoryError):
+                raise BackendError(f'{why(error)}; raise gpu_mb, or set backend = "auto"') from error
+            raise error
+        _log.debug("%s: the GPU failed", self.plan.source.name, exc_info=error)
+        self.backend = self.backend.fallback()
+        self._moved = f"{why(error)}, so detection goes on with {self.backend.name} until a restart"
+
+    def _guarded(self, work: Callable[[], T]) -> T:
+        """Do this. If the GPU fails meanwhile, undo it and do it again on the CPU."""
+        if standby := self._standby:
+            trackers = {kind: tracker.copy() for kind, tracker in self._trackers.items()}
+            before = self.frame, self._primed, trackers, copy.copy(self._whole)
+            intake = self.intake.copy()
+            standby.mark()
+        try:
+            return work()
+        except Exception as error:
+            self._leave_gpu(error)
+        assert standby
+        self.frame, self._primed, self._trackers, self._whole = before
+        self._build()
+        if not (self.intake.take_over(intake) & standby.replay(self._crew)):
+            self._moved += "; what was learnt from the latest frames is lost"
+            self.interrupt()
+        return work()
+
+    def _tell(self, order: Callable[..., T], *arguments: Any) -> T:
+        """Call a method of the crew that changes its state."""
+        found = order(self._crew, *arguments)
+        if self._standby:
+            self._standby.note(order, arguments)
+        return found
 
     def step(self, block: Block) -> list[Event]:
         """The events that these frames cause, in order."""
@@ -74,30 +113,57 @@ class Pipeline:
 
     def judge(self, block: Block) -> Iterator[Judgement]:
         """As `step`, a part at a time and with the detectors' verdicts."""
-        if not self._primed and len(block.times):
-            self._primed = True
-            for problem in dict.fromkeys(prime(detector, band, self.plan) for _, detector, band in self._detectors):
-                if problem:
-                    text, now_ns = f"learn_from: {problem}", int(block.times[0])
-                    yield self._news("learn_from", "warning", now_ns, 0.0, text, "the source is being watched")
-        if self._whole:
-            self._whole.extend(self.intake.step(block))
-        else:
-            yield from self._take(self.intake.step(block))
+        if len(block.times):
+            yield from self._safely(lambda: self._block(block), int(block.times[0]))
 
     def finish(self) -> Iterator[Judgement]:
         """The recording has ended. Gives the verdicts that had to wait for that, and the last scores."""
+        yield from self._safely(self._finish, int(self.times[-1]) if len(self.times) else 0)
+
+    def _safely(self, work: Callable[[], Iterator[Judgement]], now_ns: int) -> Iterator[Judgement]:
+        """With a standby, nothing is given out until all of it has succeeded."""
+        if self._standby:
+            self._guarded(self._save)
+            parts = self._guarded(lambda: [(judgement, self.times) for judgement in work()])
+        else:
+            parts = None
+        if moved := self._moved:
+            self._moved = ""
+            yield self._news("backend", "warning", now_ns, 0.0, moved, "detection runs on the CPU")
+        if parts is None:
+            try:
+                yield from work()
+            except MemoryError as error:
+                self._leave_gpu(error)
+        for judgement, self.times in parts or ():
+            yield judgement
+
+    def _save(self) -> None:
+        if self._standby and self._standby.due():
+            self._standby.save(Snapshot(self.plan.layout, self.frame, self._crew.learnt()))
+
+    def _block(self, block: Block) -> Iterator[Judgement]:
+        if not self._primed:
+            self._primed = True
+            for problem in self._tell(Crew.prime):
+                text, now_ns = f"learn_from: {problem}", int(block.times[0])
+                yield self._news("learn_from", "warning", now_ns, 0.0, text, "the source is being watched")
+        if self._whole:
+            self._whole.extend(self.intake.step(block), self.backend.to_host)
+        else:
+            yield from self._take(self.intake.step(block))
+
+    def _finish(self) -> Iterator[Judgement]:
         whole, self._whole = self._whole, None
         if whole and whole.frames:
-            values = whole.values(self._backend.xp)
-            for _, detector, band in self._detectors:
+            values = whole.values(self.backend.xp)
+            for _, detector, band in self._crew.members:
                 if detector.offline(detector.options):
                     detector.foresee(values[:, band] if values.ndim > 2 else values)
             yield from self._take(whole.parts)
-        none = np.zeros((0, self.plan.layout.channels), dtype=np.uint8)
-        blank = Verdict(none, np.zeros(none.shape), lambda frame, channel: Reason(np.nan, np.nan, ""))
-        last = [Opinion(name, None, replace(blank, placed=detector.finish())) for name, detector, _ in self._detectors]
-        yield Judgement([], last, none)
+        blank = Verdict.blank((0, self.plan.layout.channels))
+        last = [Opinion(name, None, replace(blank, placed=own.finish())) for name, own, _ in self._crew.members]
+        yield Judgement([], last, blank.level)
 
     def _take(self, parts: Iterable[Run | Hole]) -> Iterator[Judgement]:
         for part in parts:
@@ -117,56 +183,24 @@ class Pipeline:
 
     def warmup(self) -> float:
         """How far the slowest detector's warm-up has come, from 0 to 1."""
-        return min(detector.warmup() for _, detector, _ in self._detectors)
+        return self._guarded(lambda: min(detector.warmup() for _, detector, _ in self._crew.members))
 
     def budget(self) -> dict[str, Any] | None:
         """How the promise of false alarms stands, if a detector makes one."""
-        return next(filter(None, (detector.budget() for _, detector, _ in self._detectors)), None)
+        return next(filter(None, (detector.budget() for _, detector, _ in self._crew.members)), None)
 
     def degraded(self) -> NDArray[np.intp]:
         """The channels that some detector cannot judge properly at present."""
-        return np.flatnonzero(np.any([detector.degraded() for _, detector, _ in self._all()], axis=0))
+        return self._guarded(lambda: self._crew.degraded())
 
     def snapshot(self) -> Snapshot:
         """A copy of all that has been learnt."""
-        learnt = [Learnt(name, basis(detector, band), detector.state()) for name, detector, band in self._all()]
-        return Snapshot(self.plan.layout, self.frame, learnt)
+        return Snapshot(self.plan.layout, self.frame, self._guarded(lambda: self._crew.learnt()))
 
     def restore(self, snapshot: Snapshot) -> str | None:
         """Take over whatever still holds. If any learning is lost, say which."""
-        layout, unused, lost = self.plan.layout, list(snapshot.detectors), []
-        origin = match_channels(snapshot.layout, layout)
         self.frame = snapshot.frame
-        members = [(name, detector, basis(detector, band)) for name, detector, band in self._all()]
-        # Those that have not changed choose first.
-        members.sort(key=lambda member: not any(old[:2] == (member[0], member[2]) for old in unused))
-        for name, detector, keys in members:
-            alike = [k for k, old in enumerate(unused) if old.type == name]
-            same = [k for k in alike if unused[k].basis == keys]
-            if not alike:
-                continue
-            old = unused.pop((same or alike)[0])
-            if not (same and carry(detector, old.state, origin)) and detector.warmup() < 1:
-                changed = " and ".join(key for key, value in keys.items() if old.basis.get(key) != value)
-                changed = changed or (
-                    "the stages" if snapshot.layout.recipes != layout.recipes else "the channel layout"
-                )
-                lost.append(f"{name} learns anew, as {changed} changed")
-        if not self.plan.source.detectors:
-            self._keep_stand_ins(unused, origin)
-        fresh = np.flatnonzero(origin < 0)
-        if 0 < len(fresh) < layout.channels:
-            which = ", ".join(layout.names[k] for k in fresh[:8]) if layout.names else f"{len(fresh)} channels"
-            lost.append(f"the channel layout changed: learning starts for {which}, and goes on for the others")
-        return "; ".join(dict.fromkeys(lost)) or None
-
-    def _keep_stand_ins(self, unused: list[Learnt], origin: NDArray[np.intp]) -> None:
-        """What a source learnt under a plain detector goes on guarding it until `auto` has learnt enough."""
-        layout, name = self.plan.layout, plain_detector(self.plan.layout)
-        for band, old in enumerate([old for old in unused if old.type == name][: max(len(layout.bands), 1)]):
-            detector = DETECTORS[name](DETECTORS[name].Options(), layout, self._backend)
-            if basis(detector, band) == old.basis and carry(detector, old.state, origin):
-                self._stand_ins.append(_Member(name, detector, band))
+        return self._guarded(lambda: self._tell(Crew.restore, snapshot))
 
     def adopt(self, standing: Iterable[Event], now_ns: int) -> list[Event]:
         """Take on alarms that an earlier run left standing. Returns the clears of those that have no place now.
@@ -175,7 +209,10 @@ class Pipeline:
         """
         events = [event for event in standing if event.kind in self._trackers]
         self.frame = max([self.frame, *(event.frames[1] + 1 for event in events if event.frames)])
-        wait = {"anomaly": max(detector.lag() for _, detector, _ in self._detectors), "sensor": self._faults.lag()}
+        wait = {
+            "anomaly": self._guarded(lambda: max(detector.lag() for _, detector, _ in self._crew.members)),
+            "sensor": self._guarded(lambda: self._crew.faults.lag()),
+        }
         return [
             event.cleared(now_ns, "its channels are no longer watched")
             for event in events
@@ -198,32 +235,17 @@ class Pipeline:
             tracker.alarms, tracker.flagged_at = old._trackers[kind].alarms, old._trackers[kind].flagged_at
         return [], None
 
-    def _all(self) -> list[_Member]:
-        return [*self._detectors, *self._stand_ins, _Member(_SENSOR, self._faults, 0)]
-
     def _resume(self) -> None:
         alarmed = np.zeros(self.plan.layout.channels, dtype=np.bool_)
         for alarm in self._trackers["anomaly"].alarms:
             alarmed[alarm.first : alarm.last + 1] = True
-        for _, detector, _ in self._all():
-            detector.resume(alarmed)
-
-    def _opinion(self, member: _Member, run: Run) -> Opinion:
-        (name, detector, band), bands = member, self.plan.layout.bands
-        verdict = detector.step(run.values[:, band] if len(bands) > 1 else run.values, run.seconds)
-        if len(bands) > 1 and name != _SENSOR:
-            verdict = _in_band(verdict, *bands[band])
-        return Opinion(name, detector.options.severity, verdict)
+        self._tell(Crew.resume, alarmed)
 
     def _judge(self, run: Run) -> Judgement:
-        *opinions, faults = (self._opinion(member, run) for member in self._all())
+        *opinions, faults = self._tell(Crew.opinions, run)
         times = self.times = run.times
         events = self._trackers["anomaly"].step(self.frame, times, opinions)
-        raised = Counter(name for event in events if event.state == "raised" for name in event.detectors)
-        for name, detector, _ in self._detectors:
-            detector.raised(raised[name])
-        if self._stand_ins and all(detector.seasoned() for _, detector, _ in self._detectors):
-            self._stand_ins = []
+        self._tell(Crew.raised, Counter(name for e in events if e.state == "raised" for name in e.detectors))
         events += self._trackers["sensor"].step(self.frame, times, [faults])
         notices = [_announced(opinion) for opinion in opinions if opinion.verdict.notices]
         events += self._trackers["baseline"].step(self.frame, times, notices)
@@ -248,14 +270,6 @@ class Pipeline:
         )
         none = np.zeros((0, self.plan.layout.channels), dtype=np.uint8)
         return Judgement([raised, raised.cleared(now_ns, over)], [], none)
-
-
-def _in_band(verdict: Verdict, low: float, high: float) -> Verdict:
-    def explain(frame: int, channel: int) -> Reason:
-        reason = verdict.explain(frame, channel)
-        return reason._replace(text=f"{reason.text}, at {low:g}-{high:g} Hz")
-
-    return replace(verdict, explain=explain)
 
 
 def _announced(opinion: Opinion) -> Opinion:

@@ -124,6 +124,7 @@ class Runner:
         return {
             "state": self.state(),
             "error": worker.error or reader.error,
+            "backend": worker.backend.name,
             "channels": worker.channels or (layout.channels if layout else None),
             "frames": worker.frames,
             "rate_hz": float(f"{self._rate:.4g}"),

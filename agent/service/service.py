@@ -11,20 +11,19 @@ from pathlib import Path
 
 import msgspec
 
-from tailwatch.agent import host
+from tailwatch.agent import host, selftest
 from tailwatch.agent.alarms.event import printable, timestamp
 from tailwatch.agent.config import Config, ConfigError, load
 from tailwatch.agent.config.options import SYSTEM
-from tailwatch.agent.config.plan import DEFAULTS, Plan, plan, suits_auto
-from tailwatch.agent.detectors import DETECTORS
+from tailwatch.agent.config.plan import Plan, plan
 from tailwatch.agent.files import own_folder
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.publish import security
 from tailwatch.agent.publish.outbox import Outbox
 from tailwatch.agent.publish.publisher import Publisher
+from tailwatch.agent.stages import STAGES
 from tailwatch.drivers import SourceError
 from tailwatch.drivers.text import encoding_notes
-from tailwatch.kernels.backend import select
 
 from . import systemd
 from .reporter import Reporter
@@ -69,12 +68,10 @@ class Service:
         if cache := os.environ.get("CACHE_DIRECTORY"):
             for variable, folder in (("NUMBA_CACHE_DIR", "numba"), ("CUPY_CACHE_DIR", "cupy")):
                 os.environ.setdefault(variable, os.path.join(cache.split(":")[0], folder))
-        self._backend = select(self._config.agent.backend)
-        self._types = {entry.type for planned in plans.values() for entry in planned.detectors}
-        for source in self._config.sources:
-            if source.name not in plans:
-                defaults = {"auto"} if suits_auto(source.zone_keys()) else set(DEFAULTS)
-                self._types |= {entry.type for entry in source.detectors} or defaults
+        self._kinds = {"sensor"}.union(
+            *(plans[own.name].types() if own.name in plans else selftest.kinds_of(own) for own in self._config.sources)
+        )
+        self._backend = selftest.choose(self._config.agent.backend, self._config.agent.gpu_mb, self._kinds)
         self._runners: dict[str, Runner] = {}
         self._began, self._version = time.monotonic(), version("tailwatch")
         self._config_error: str | None = None
@@ -90,13 +87,15 @@ class Service:
                 "tailwatch %s as %s, on %s, with state in %s",
                 self._version,
                 config.id,
-                self._backend.name,
+                self._backend.name + f" ({self._backend.device})" * bool(self._backend.device),
                 config.state_dir,
             )
             for reason in self._backend.passed_over:
                 _log.info("not on a faster backend: %s", reason)
-            for kind in sorted(self._types):
-                DETECTORS[kind].rehearse(self._backend)
+            for kind in sorted(self._kinds):
+                selftest.rehearse(kind, self._backend)
+            for kind in {entry.type for source in config.sources for entry in source.stages}:
+                STAGES[kind].rehearse(self._backend)
             self.running = True
             self._outbox = Outbox(config.state_dir, config.id, config.agent.outbox_mb * 1e6)
             self._reporter = Reporter(self._outbox)
@@ -181,7 +180,9 @@ class Service:
                 runner.configure(source)
             runner.worker.keeper.every_s = config.agent.checkpoint_every_s
         fixed = [
-            key for key in ("id", "state_dir", "backend") if getattr(config.agent, key) != getattr(first.agent, key)
+            key
+            for key in ("id", "state_dir", "backend", "gpu_mb")
+            if getattr(config.agent, key) != getattr(first.agent, key)
         ]
         self._complain(
             f"{self._path}: a new {' or '.join(fixed)} needs a restart; the rest is applied" if fixed else None

@@ -10,7 +10,7 @@ from tailwatch.agent.config.plan import plan
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.pipeline import Pipeline
 from tailwatch.drivers.base import POLL_S, Block, Notice
-from tailwatch.kernels.backend import Backend
+from tailwatch.kernels.backend import Backend, BackendError
 
 from .inbox import Inbox
 from .keeper import Keeper
@@ -28,7 +28,7 @@ class Worker:
 
     def __init__(self, name: str, inbox: Inbox, backend: Backend, reporter: Reporter, keeper: Keeper) -> None:
         self._name, self.keeper = name, keeper
-        self._inbox, self._backend, self._reporter = inbox, backend, reporter
+        self._inbox, self.backend, self._reporter = inbox, backend, reporter
         self._pipeline: Pipeline | None = None
         self._retry_at = self._facts_due = 0.0
         self._failed_with: tuple[Source, Layout] | None = None
@@ -86,6 +86,7 @@ class Worker:
     def _gather_facts(self, pipeline: Pipeline) -> None:
         layout, degraded = pipeline.plan.layout, pipeline.degraded()
         self.warmup, self.channels, self.budget = pipeline.warmup(), layout.channels, pipeline.budget()
+        self.backend = pipeline.backend
         self.gaps, self.missed = pipeline.intake.gaps, pipeline.intake.missed
         self.degraded = len(degraded), [layout.label(k) for k in degraded[:_DEGRADED_SHOWN].tolist()]
 
@@ -108,7 +109,9 @@ class Worker:
                 self.keeper.tend(pipeline)
         except Exception as error:  # a fault in one detector must not take the other sources down
             self.error = str(error)
-            if not isinstance(error, ConfigError):
+            if isinstance(error, BackendError):
+                self._pipeline = None
+            elif not isinstance(error, ConfigError):
                 _log.exception("%s: detection failed", name)
                 self.error = f"{error!r}; it starts again, and please report this with the log"
                 self._pipeline = None
@@ -122,7 +125,7 @@ class Worker:
         old = self._pipeline
         if old and old.plan.source is source and (old.plan.raw is layout or old.plan.raw == layout):
             return old
-        new = Pipeline(plan(source, layout), self._backend, self._pulse)
+        new = Pipeline(plan(source, layout), self.backend, self._pulse)
         if old:
             events, lost = new.take_over(old, time.time_ns())
         else:

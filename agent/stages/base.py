@@ -1,6 +1,7 @@
 """The contract that every stage keeps."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, ClassVar, Generic, TypeAlias, TypeVar
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from tailwatch.agent.layout import Layout
 from tailwatch.kernels.arrays import Array, Namespace
+from tailwatch.kernels.backend import Backend
 
 Rows: TypeAlias = NDArray[np.intp] | slice
 """For each frame that comes out, the last frame that went into it."""
@@ -55,6 +57,17 @@ class Stage(ABC, Generic[OptionsT]):
 
     def restart(self) -> None:
         """The next frame does not follow the last."""
+
+    def waiting(self) -> Sequence[Array]:
+        """The frames that it holds back. A new stage that is stepped through them is in the same state."""
+        return ()
+
+    def use(self, backend: Backend) -> None:
+        """Take the fastest kernels of the backend whose namespace it has."""
+
+    @classmethod
+    def rehearse(cls, backend: Backend) -> None:
+        """Import and compile what it needs, so that the first real frames do not wait for that."""
 
 
 def each(key: str, given: Numbers, count: int) -> NDArray[np.float64]:

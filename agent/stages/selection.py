@@ -35,14 +35,15 @@ class Select(Stage[SelectOptions]):
     def _fit(self, layout: Layout) -> Layout:
         options = self.options
         picked = layout.pick(options.channels, options.from_m, options.to_m)
-        self._kept: slice | list[int]
+        chosen: slice | list[int]
         if layout.names is None:
-            self._kept = slice(int(picked[0]), int(picked[-1]) + 1, options.every)
+            chosen = slice(int(picked[0]), int(picked[-1]) + 1, options.every)
         elif options.every > 1:
             raise ValueError("every thins out a cable; for named sensors, list those to keep in channels")
         else:
-            self._kept = picked.tolist()
-        kept = range(layout.channels)[self._kept] if isinstance(self._kept, slice) else self._kept
+            chosen = picked.tolist()
+        self._index = chosen if isinstance(chosen, slice) else self.xp.asarray(picked)
+        kept = range(layout.channels)[chosen] if isinstance(chosen, slice) else chosen
 
         def of(entries: tuple[T, ...] | None) -> tuple[T, ...] | None:
             return entries and tuple(entries[k] for k in kept)
@@ -60,4 +61,4 @@ class Select(Stage[SelectOptions]):
         )
 
     def step(self, values: Array) -> tuple[Array, Rows]:
-        return values[..., self._kept], slice(None)
+        return values[..., self._index], slice(None)

@@ -1,7 +1,9 @@
 """The `decimate` and `band_energy` stages, which make one frame from many."""
 
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Literal
 
 import msgspec
@@ -9,12 +11,15 @@ import numpy as np
 from msgspec import Meta
 
 from tailwatch.agent.layout import Layout
-from tailwatch.kernels.arrays import Array, clean
+from tailwatch.kernels.arrays import Array, Namespace, at_once, clean
+from tailwatch.kernels.backend import Backend
 from tailwatch.kernels.bands import band_bins, band_energy
 
 from .base import OptionsT, Rows, Stage, remade
 
 _FEWEST_FRAMES = 2  # from one window of band energy to the next
+_STRIP_VALUES = 1 << 18
+_MANY = 32
 
 
 class Windowed(Stage[OptionsT]):
@@ -34,18 +39,43 @@ class Windowed(Stage[OptionsT]):
         """One frame from each of the first `count` windows."""
 
     def restart(self) -> None:
-        self._waiting: list[Array] = []
+        self._waiting: tuple[Array, ...] = ()
         self._frames = 0
 
+    def waiting(self) -> tuple[Array, ...]:
+        return self._waiting
+
     def step(self, values: Array) -> tuple[Array, Rows]:
-        before, self._frames = self._frames, self._frames + len(values)
-        count = max((self._frames - self._length) // self.stride + 1, 0)
-        if not count:
-            self._waiting.append(values)
+        xp, pieces, before = self.xp, (*self._waiting, values), self._frames
+        self._frames += len(values)
+        if not (count := max((self._frames - self._length) // self.stride + 1, 0)):
+            self._waiting = _gathered(xp, pieces)
             return values[:0], slice(0)
-        joined = self.xp.concatenate([*self._waiting, values]) if self._waiting else values
-        self._waiting, self._frames = [joined[count * self.stride :]], self._frames - count * self.stride
-        return self._reduce(joined, count), np.arange(count) * self.stride + self._length - 1 - before
+        # The pieces are joined a strip of channels at a time, which then stays in the cache.
+        width = max(at_once(xp, _STRIP_VALUES) // self._frames // 64, 1) * 64
+        strips = (
+            [piece[..., first : first + width] for piece in pieces] for first in range(0, values.shape[-1], width)
+        )
+        found = xp.concatenate([self._reduce(xp.concatenate(strip), count) for strip in strips], axis=-1)
+        self._frames -= count * self.stride
+        self._waiting = _latest(pieces, self._frames)
+        return found, np.arange(count) * self.stride + self._length - 1 - before
+
+
+def _gathered(xp: Namespace, pieces: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The same frames, with many short pieces at the end joined into one."""
+    if len(pieces) >= _MANY and max(map(len, pieces[-_MANY:])) <= 4 * len(pieces[-1]):
+        return _gathered(xp, (*pieces[:-_MANY], xp.concatenate(pieces[-_MANY:])))
+    return pieces
+
+
+def _latest(pieces: tuple[Array, ...], frames: int) -> tuple[Array, ...]:
+    kept = []
+    for piece in reversed(pieces):
+        if frames > 0:
+            kept.append(piece[-frames:])
+        frames -= len(piece)
+    return tuple(reversed(kept))
 
 
 class DecimateOptions(msgspec.Struct, frozen=True, kw_only=True):
@@ -103,6 +133,15 @@ class BandEnergy(Windowed[BandOptions]):
     """The mean square in each band, over windows that overlap by half."""
 
     Options = BandOptions
+    _energy: Callable[[Array, Sequence[slice]], Array]
+
+    @classmethod
+    def rehearse(cls, backend: Backend) -> None:
+        for kind in (np.int16, np.float32, np.float64):
+            backend.band_energy(backend.xp.zeros((8, 2), dtype=kind), [slice(1, 4)])
+
+    def use(self, backend: Backend) -> None:
+        self._energy = backend.band_energy
 
     def _fit(self, layout: Layout) -> Layout:
         raw_hz, wanted_hz = layout.rate_hz, self.options.rate_hz
@@ -113,6 +152,7 @@ class BandEnergy(Windowed[BandOptions]):
         if (stride := round(raw_hz / wanted_hz)) < _FEWEST_FRAMES:
             raise ValueError(f"frames come at {raw_hz:g} Hz, too slowly to give {wanted_hz:g} a second; lower rate_hz")
         bands = tuple((low, high) for low, high in self.options.bands_hz) or ((wanted_hz / 2, round(raw_hz / 2, 1)),)
+        self._energy = partial(band_energy, self.xp)
         self._bins = [band_bins(2 * stride, raw_hz, *band) for band in bands]
         for (low, high), bins in zip(bands, self._bins, strict=True):
             if high > 0.501 * raw_hz and self.options.bands_hz:
@@ -123,5 +163,5 @@ class BandEnergy(Windowed[BandOptions]):
 
     def _reduce(self, values: Array, count: int) -> Array:
         windows = (values[k * self.stride :][: self._length] for k in range(count))
-        energy = self.xp.stack([band_energy(self.xp, window, self._bins) for window in windows])
+        energy = self.xp.stack([self._energy(window, self._bins) for window in windows])
         return energy if len(self._bins) > 1 else energy[:, 0]

@@ -10,6 +10,7 @@ from ..base import BLOCK_VALUES, Channels, SourceError
 from .reader import Part, Reader, digest
 
 MAGIC = b"\x93NUMPY"
+_BLOCKS_A_MAP = 8  # mapping anew lets go of the pages already read
 
 
 class NpyReader(Reader):
@@ -48,8 +49,9 @@ class NpyReader(Reader):
 
     def read(self, position: int, final: bool) -> Iterator[Part]:
         rows = max(BLOCK_VALUES // self._width, 1)
-        for start in range(position, self._frames, rows):
-            # Mapping anew lets go of the pages already read.
-            part = self._map()[start : start + rows].reshape(-1, self._width)[:, self._columns]
-            self.progress = (start + len(part)) / self._frames
-            yield Part(np.array(part, dtype=np.float64, order="C"), None, start + len(part))
+        for first in range(position, self._frames, rows * _BLOCKS_A_MAP):
+            mapped = self._map()[first : first + rows * _BLOCKS_A_MAP].reshape(-1, self._width)
+            for start in range(0, len(mapped), rows):
+                part = mapped[start : start + rows, self._columns]
+                self.progress = (stop := first + start + len(part)) / self._frames
+                yield Part(np.array(part, dtype=np.float64, order="C"), None, stop)

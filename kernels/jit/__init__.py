@@ -5,6 +5,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+
+from ..arrays import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,6 +20,11 @@ def compiled(function: F) -> F:
 def reordered(function: F) -> F:
     """As `compiled`, and sums may be taken in any order, which lets them vectorise."""
     return _compile(function, fastmath={"reassoc", "contract"})
+
+
+def plain(values: Array) -> Array:
+    """Contiguous and writable, so that one compiled form of a kernel serves all callers."""
+    return values if values.flags.carray else np.array(values, order="C")
 
 
 def _compile(function: F, **options: Any) -> F:

@@ -1,8 +1,10 @@
 import json
 
 import numpy as np
+import pytest
 
 from benchmarks.measure import pipeline
+from tailwatch.agent.alarms.flags import Flags
 from tailwatch.agent.layout import Layout
 from tailwatch.drivers.base import Block
 from tailwatch.drivers.timing import regular_times
@@ -104,3 +106,13 @@ def test_control_characters_in_a_name_do_not_reach_the_terminal():
     event = events(scene((1, 0, 20), channels=1), Layout(1, ("a\x1b[2J\nb",)))[0]
     assert event.line().isprintable()
     assert json.loads(event.json())["names"] == ["a\x1b[2J\nb"]
+
+
+@pytest.mark.parametrize("alarm", [{}, {"raise_after": 3, "merge_gap": 40}, {"update_every": 2, "clear_after": 9}])
+def test_passing_over_stray_flags_changes_no_event(monkeypatch, alarm):
+    values = np.random.default_rng(0).standard_t(12, (1500, 200))
+    values[700:760, 50:130] *= 3
+    keys = {"detector": {"type": "sigma", "window": 50, "warn_sigma": 3.7}, "alarm": alarm}
+    quick = events(values, **keys)
+    monkeypatch.setattr(Flags, "notable", lambda self, *_: list(range(self._frames + 1)))
+    assert quick == events(values, **keys) != []

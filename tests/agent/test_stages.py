@@ -9,6 +9,7 @@ from tailwatch.agent.layout import Layout
 from tailwatch.agent.pipeline.intake import Run
 from tailwatch.drivers import Block, Channels
 from tailwatch.drivers.timing import regular_times
+from tailwatch.kernels.backend import select
 
 NAN = np.nan
 SENSORS, CABLE = Layout(3, ("a", "b", "c")), Layout(6, spacing_m=2.0, start_m=-4.0, rate_hz=1000)
@@ -163,3 +164,20 @@ def test_points_keep_their_learning_by_place_when_the_instrument_shifts_them():
 def test_mistakes(layout, stages, message):
     with pytest.raises(ConfigError, match=message):
         pipeline(layout, stage=stages)
+
+
+@pytest.mark.parametrize("frames", [1, 7, 450])
+def test_stages_agree_on_every_backend_however_the_frames_come(backend, frames):
+    values, layout = noise(450, 700), Layout(700, tuple(map(str, range(700))), rate_hz=1000)
+    stages = [
+        {"type": "missing", "above": 4.5},
+        {"type": "scale", "channels": ["3"], "factor": 2},
+        {"type": "select", "channels": [str(k) for k in range(699, 1, -1)]},
+        BANDS,
+        {"type": "log"},
+        {"type": "decimate", "factor": 2, "method": "last"},
+    ]
+    line = pipeline(layout, backend, stage=stages, detector=LIMITS)
+    parts = [run for k in range(0, 450, frames) for run in line.intake.step(block(values[k : k + frames], k))]
+    expected = staged(pipeline(layout, select("numpy"), stage=stages, detector=LIMITS), block(values))[0]
+    np.testing.assert_allclose(np.concatenate([backend.to_host(run.values) for run in parts]), expected, atol=1e-5)

@@ -181,3 +181,15 @@ def test_a_datagram_leaves_nothing_over_for_the_next():
 def test_keys_that_do_not_fit(keys, message):
     with pytest.raises(ValueError, match=message):
         codec_for(keys)
+
+
+@pytest.mark.parametrize("odd", ["", "+1", ".5", "007", "1e999", "nan", "1" * 30, "true", "1],[2", "1,5"])
+@pytest.mark.parametrize("delimiter", [",", ";", " "])
+def test_wide_lines_read_as_each_field_does_by_itself(odd, delimiter):
+    random = np.random.default_rng(0)
+    rows = [list(map(repr, (random.normal(size=40) * 10.0 ** random.integers(-300, 300, 40)).tolist())) for _ in "ab"]
+    rows[1][7] = odd or "-3"
+    codec = make_codec(CodecOptions(delimiter=delimiter), Channels(40), Rejects())
+    found = codec.feed("".join(f"\n{delimiter.join(row)}\n" for row in rows).encode()).values
+    expected = [[1.0 if cell == "true" else float(cell) for cell in row] for row in rows[: 2 - ("," in odd)]]
+    np.testing.assert_array_equal(found, expected)

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from tailwatch.kernels.bands import band_bins, band_energy
+from tailwatch.kernels.bands import band_bins
 
 RATE_HZ, LENGTH, BANDS = 1000, 200, [(5, 50), (50, 500)]
 
 
 def energy(backend, window):
     bins = [band_bins(LENGTH, RATE_HZ, *band) for band in BANDS]
-    return backend.to_host(band_energy(backend.xp, backend.xp.asarray(window), bins))
+    return backend.to_host(backend.band_energy(backend.xp.asarray(window), bins))
 
 
 def slow(column, low, high):
@@ -24,9 +24,9 @@ def slow(column, low, high):
     ("dtype", "scale", "offset"), [("i2", 900, 5000), ("f8", 1e-30, 0), ("f8", 1e-6, 1550), ("f4", 1e25, 0)]
 )
 def test_equals_the_sums_written_out(backend, dtype, scale, offset):
-    window = (np.random.default_rng(0).normal(size=(LENGTH, 3)) * scale + offset).astype(dtype)
-    expected = [[slow(column, *band) for column in window.T.astype(float)] for band in BANDS]
-    np.testing.assert_allclose(energy(backend, window), expected, rtol=1e-4)
+    window = (np.random.default_rng(0).normal(size=(LENGTH, 330)) * scale + offset).astype(dtype)
+    expected = [[slow(column, *band) for column in window.T[[0, 319, 329]].astype(float)] for band in BANDS]
+    np.testing.assert_allclose(energy(backend, window)[:, [0, 319, 329]], expected, rtol=1e-4)
 
 
 def test_a_tone_gives_its_mean_square_in_its_own_band_and_a_hole_gives_nothing(backend):

@@ -69,3 +69,11 @@ def test_drift_test_rejects_at_its_level_and_has_power(shift, least, most):
     pairs = ((random.normal(size=(100, 2)), random.normal(shift, 1, (70, 2))) for _ in range(600))
     rejected = np.mean([two_sample.same_density_p(np, a, b, 0.2 * np.eye(2)) < 0.05 for a, b in pairs])
     assert least <= rejected <= most
+
+
+def test_pair_sums_equal_those_of_the_whole_matrix(backend, cloud):
+    points = cloud[1]
+    weights, kernel = np.cos(np.arange(len(points))), np.exp(-0.5 * ((points[:, None] - points) ** 2).sum(axis=2))
+    rows, squares, weighted = backend.pair_sums(backend.xp.asarray(points), backend.xp.asarray(weights))
+    np.testing.assert_allclose(backend.to_host(rows), kernel.sum(axis=1), rtol=1e-5)
+    np.testing.assert_allclose([squares, weighted], [(kernel**2).sum(), weights @ kernel @ weights], rtol=1e-5)

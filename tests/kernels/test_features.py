@@ -55,3 +55,10 @@ def test_features_match_the_r_package_on_the_real_cable(backend, data):
     for name, ours, theirs in zip(NAMES, found, expected, strict=True):
         if name not in ("curvature", "spikiness", "iqmean_ratio"):  # which the package defines otherwise
             np.testing.assert_allclose(ours, theirs, rtol=1e-8, err_msg=name)
+
+
+def test_moments_hold_a_large_offset_and_show_a_hole(backend):
+    window = np.random.default_rng(0).normal(1550, 1e-4, (100, 700))
+    window[3, 600] = np.nan
+    mean, deviation = map(backend.to_host, backend.moments(backend.xp.asarray(window)))
+    np.testing.assert_allclose([mean, deviation], [window.mean(axis=0), window.std(axis=0, ddof=1)], rtol=1e-9)

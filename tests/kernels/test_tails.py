@@ -72,3 +72,15 @@ def test_previous_mean_and_deviation_skip_gaps_and_forget_a_huge_value():
     mean, deviation = local.previous_mean_sd(np, rows, 10)
     np.testing.assert_allclose(mean, [np.nanmean(rows[k : k + 10], axis=0) for k in range(50)])
     np.testing.assert_allclose(deviation, [np.nanstd(rows[k : k + 10], axis=0, ddof=1) for k in range(50)])
+
+
+def test_a_fit_survives_the_ends_of_its_search(backend):
+    rows = np.stack([np.random.default_rng(0).pareto(0.2, 5000), 1 - 1e-7 * np.random.default_rng(0).random(5000)])
+    np.testing.assert_allclose(fit(backend, rows), pareto.fit(np, rows, np.full(2, np.nan)), rtol=1e-6)
+
+
+def test_a_lively_channel_has_no_repeat_hole_or_absurd_reading(backend):
+    values, last = np.arange(21.0).reshape(3, 7), np.array([-1, 1, np.nan, -1, -1, -1, -1])
+    values[2, 3], values[1, 4], values[2, 5], values[0, 6] = values[1, 3], np.nan, np.inf, -1e31
+    found = backend.to_host(backend.lively(backend.xp.asarray(values), backend.xp.asarray(last)))
+    assert found.tolist() == [True] + [False] * 6

@@ -1,6 +1,7 @@
 """The streaming loop of `auto`."""
 
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from tailwatch.agent.detectors.base import FLAGGED, STRONG, Detector, Notice, Pl
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.words import duration
 from tailwatch.kernels.arrays import Array
-from tailwatch.kernels.backend import Backend
 
 from . import members, searches, words
 from .jury import GROUPS
@@ -46,10 +46,7 @@ class Auto(Detector[AutoOptions]):
 
     Options = AutoOptions
     zone_keys = ("relearn_after",)
-
-    @classmethod
-    def rehearse(cls, backend: Backend) -> None:
-        cls(AutoOptions(), Layout(1), backend).step(np.arange(16.0)[:, None], np.ones(16))
+    rehearsal, rehearsal_widths = MappingProxyType({}), (2, 64)
 
     @classmethod
     def warnings(cls, options: AutoOptions, layout: Layout) -> list[str]:

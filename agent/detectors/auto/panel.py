@@ -60,6 +60,7 @@ class Panel:
         self.returning = xp.zeros(channels)  # counts down from the step back
         self.held, self.doubted = xp.zeros((2, channels), dtype=xp.bool_)  # flagged; not seen since a gap
         self._ratios = xp.asarray([[member.is_ratio] for member in self.members])
+        self._neighbour_trends = xp.asarray([trend_of(member) for member in NEIGHBOURS])
         self._least = xp.asarray([[_least_ratio(member)] for member in self.members])
         # A slow change of a whole cable is weather.
         self._least_wide = xp.asarray([[xp.inf if member.is_ramp else _LEAST_WIDE[member.kind]] for member in CHEAP])
@@ -174,7 +175,7 @@ class Panel:
         xp, column = self._xp, self._xp.arange(len(self.gain))
         extreme = instant.surprises[xp.fmax(instant.spikes, -1.0).round(6).argmax(axis=0), column]
         if self.cable:
-            more = signed[xp.asarray([trend_of(member) for member in NEIGHBOURS])]
+            more = signed[self._neighbour_trends]
         signed = signed.copy()
         signed[1] = xp.where(signed[0] * signed[1] > signed[1] ** 2, signed[0], signed[1])  # which lags a step
         cheap = xp.concatenate([extreme[None], signed[: _NOISE + 1], signed[_NOISE][None]])

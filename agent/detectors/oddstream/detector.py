@@ -1,6 +1,7 @@
 """Algorithms 2 and 3: judge each window, and follow changes of what is typical."""
 
 from bisect import bisect_right
+from itertools import pairwise
 from types import MappingProxyType
 from typing import Annotated, Literal, NamedTuple
 
@@ -19,12 +20,12 @@ from tailwatch.agent.detectors.base import (
 )
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.ring import Ring
-from tailwatch.kernels.arrays import Array
+from tailwatch.kernels.arrays import Array, quantile
 
 from .calibration import HeldOut, gaussian_threshold, simulated_threshold, with_neighbours
 from .look import Look
 from .plane import Fit, Plane
-from .reference import Departure, Floats, Reference
+from .reference import Departure, Reference
 
 MIN_CHANNELS = 8
 MIN_SERIES = 50
@@ -79,10 +80,10 @@ class _Window(NamedTuple):
     """One window with its gaps filled, and the plain facts about each channel."""
 
     series: Array
-    usable: NDArray[np.bool_]  # has enough values
-    lively: NDArray[np.bool_]  # and they vary
-    level: Floats
-    noise: Floats
+    usable: Array  # has enough values
+    lively: Array  # and they vary
+    level: Array
+    noise: Array
 
 
 def _warmup_frames(options: OddstreamOptions, channels: int) -> int:
@@ -123,51 +124,43 @@ class Oddstream(Detector[OddstreamOptions]):
         return 8 * layout.channels * (4 * _warmup_frames(options, layout.channels) + 10 * options.window)
 
     def _setup(self) -> None:
-        options, channels = self.options, self.layout.channels
+        xp, options, channels = self.xp, self.options, self.layout.channels
         self._warmup = _warmup_frames(options, channels)
-        self._ring = Ring(self.xp, self._warmup // options.window * options.window, channels)
-        self._risk = self._per_channel("risk")
+        self._ring = Ring(xp, self._warmup // options.window * options.window, channels)
+        self._risk = xp.asarray(self._per_channel("risk"))
+        self._gaussian = gaussian_threshold(xp, self._risk)
         self._plane: Plane | None = None
-        self._held_out = HeldOut()
-        self._reference = Reference(channels, options.memory and max(options.memory / options.window, 1))
-        self._threshold = np.full(channels, np.inf)
-        self._look = Look.blank(channels)
-        self._teaches = np.ones((self._ring.frames // options.window, channels), dtype=np.bool_)
-        self._strayed = np.zeros(channels, dtype=np.bool_)
-        self._highest = np.zeros(channels)  # Psi since the last `_remember`; NaN if not typical throughout
+        self._held_out = HeldOut(xp)
+        self._reference = Reference(xp, channels, options.memory and max(options.memory / options.window, 1))
+        self._threshold = xp.full(channels, xp.inf)
+        self._look = Look.blank(xp, channels)
+        self._shown = self._show()
+        self._teaches = xp.ones((self._ring.frames // options.window, channels), dtype=xp.bool_)
+        self._strayed = xp.zeros(channels, dtype=xp.bool_)
+        self._highest = xp.zeros(channels)  # Psi since the last `_remember`; NaN if not typical throughout
         # Frame numbers: now, and when each of these last happened or will end.
         self._at = dict.fromkeys(("now", "tested", "averaged", "no_majority", "relearnt", "settled"), 0)
         self._after_gap = False
 
     def _arrays(self) -> dict[str, Array]:
-        return {"window": self._ring.window()}
-
-    def _host_arrays(self) -> State:
-        reference, held_out = self._reference, self._held_out
-        return {
-            "held_out": held_out.scores,
-            "level": reference.level,
-            "noise": reference.noise,
-            "count": reference.count,
-            "teaches": self._teaches,
-            "strayed": self._strayed,
-            "highest": self._highest,
-        }
+        arrays = {name: getattr(self._reference, name) for name in ("level", "noise", "count")}
+        arrays |= {name: getattr(self, f"_{name}") for name in ("teaches", "strayed", "highest")}
+        return arrays | {"held_out": self._held_out.scores}
 
     def state(self) -> State:
-        state = super().state() | {name: array.copy() for name, array in self._host_arrays().items()}
+        to_host, state = self.backend.to_host, super().state()
+        state["window"], state["look"] = np.array(to_host(self._ring.window())), to_host(self.xp.stack(self._look))
         state["at"] = np.array(list(self._at.values()))
-        state["look"] = np.array(self._look)
         if self._plane:
             state |= {f"plane.{name}": array for name, array in self._plane.state().items()}
         return state
 
     def restore(self, state: State) -> None:
+        super().restore(state)
         self._ring.push(self.xp.asarray(state["window"]))
-        for name, array in self._host_arrays().items():
-            array[...] = state[name]
         self._at = dict(zip(self._at, state["at"].tolist(), strict=True))
-        self._look = Look(*state["look"])
+        self._look = Look(*self.xp.asarray(state["look"]))
+        self._shown = self._show()
         fit = {name[6:]: array for name, array in state.items() if name.startswith("plane.")}
         self._plane = Plane(Fit(**fit), self.backend) if fit else None
         self._calibrate()
@@ -183,13 +176,13 @@ class Oddstream(Detector[OddstreamOptions]):
         return max(self._warmup - self._at["now"], 0) + self.options.window
 
     def degraded(self) -> NDArray[np.bool_]:
-        return np.isnan(self._look.psi) & (self._at["now"] >= self._warmup)
+        return self.backend.to_host(self.xp.isnan(self._look.psi) & (self._at["now"] >= self._warmup))
 
     def warmup(self) -> float:
         return 1.0 if self._plane else min(self._at["now"] / self._warmup, 0.99)
 
     def _step(self, values: Array, seconds: Array) -> Verdict:
-        starts, looks, notices = [0], [self._look], []
+        starts, shown, notices = [0], [self._shown], []
         if self._after_gap and self._bridge(values[0]):
             text = "all channels changed while no frames came, and their new level is now taken as normal"
             notices.append(Notice(0, np.arange(self.layout.channels), text))
@@ -209,61 +202,68 @@ class Oddstream(Detector[OddstreamOptions]):
                     text = "most channels changed together, and their present state is now taken as normal"
                     notices.append(Notice(done - 1, np.arange(self.layout.channels), text))
                 starts.append(done if learning else done - 1)
-                looks.append(self._look)
-        held = np.diff([*starts, done])
-        level = np.repeat([look.level() for look in looks], held, axis=0)
-        score = np.repeat([look.score() for look in looks], held, axis=0)
+                shown.append(self._show())
+        self._shown, (looks, levels, scores) = shown[-1], zip(*shown, strict=True)
+        level, score = np.empty(values.shape, dtype=np.uint8), np.empty(values.shape)
+        for number, (start, stop) in enumerate(pairwise([*starts, done])):
+            level[start:stop], score[start:stop] = levels[number], scores[number]
 
         def explain(frame: int, channel: int) -> Reason:
-            return looks[bisect_right(starts, frame) - 1].reason(channel)
+            look: Look = looks[bisect_right(starts, frame) - 1]
+            return look.reason(channel)
 
         return Verdict(level, score, explain, notices)
 
-    def _bridge(self, frame: Array) -> bool:
+    def _show(self) -> tuple[Look, NDArray[np.uint8], NDArray[np.float64]]:
+        """The present look, with its levels and scores on the host."""
+        level, score = map(self.backend.to_host, self._look.verdict(self.xp))
+        return self._look, level, score
+
+    def _bridge(self, first: Array) -> bool:
         """Take the step that all channels made across a gap out of the window. True if it was large."""
         self._after_gap = False
-        window = self._window(len(self._teaches) - 1)
-        first = self.backend.to_host(frame)
-        known = window.lively & ~np.isnan(first)
-        if self._plane is None or known.sum() < MIN_CHANNELS:
+        xp, window = self.xp, self._window(len(self._teaches) - 1)
+        known = xp.flatnonzero(window.lively & ~xp.isnan(first))
+        if self._plane is None or len(known) < MIN_CHANNELS:
             return False
-        common = np.median(self.backend.to_host(window.series)[:, known] - window.level[known], axis=1)
-        step = float(np.median((first - window.level)[known])) - float(common[-5:].mean())
-        if abs(step) <= _COMMON_STEP * np.diff(common).std():
+        common = quantile(xp, window.series[:, known] - window.level[known], 0.5)
+        step = float(quantile(xp, (first - window.level)[known], 0.5)) - float(common[-5:].mean())
+        if abs(step) <= _COMMON_STEP * float(xp.diff(common).std()):
             return False
         self._ring.push(self._ring.window() + step)
         self._refit()
-        return abs(step) > float(np.median(window.noise[known]))
+        return abs(step) > float(quantile(xp, window.noise[known], 0.5))
 
     def _window(self, index: int) -> _Window:
         """One of the windows in the ring, counted from the oldest."""
-        xp, to_host = self.xp, self.backend.to_host
-        series = self._ring.window()[index * self.options.window :][: self.options.window]
-        missing = xp.isnan(series)
-        absent = missing.sum(axis=0)
-        if bool(absent.any()):
-            series = xp.where(missing, 0.0, series)
-            series = xp.where(missing, series.sum(axis=0) / xp.maximum(len(series) - absent, 1), series)
-        level, noise = to_host(series.mean(axis=0)), to_host(series.std(axis=0, ddof=1))
-        enough = to_host(absent <= _MOST_MISSING * len(series))
-        lively = enough & (noise > 1e-13 * np.abs(level))
+        xp, series = self.xp, self._ring.window()[index * self.options.window :][: self.options.window]
+        level, noise = self.backend.moments(series)
+        enough = ~xp.isnan(level)
+        if not bool(enough.all()):
+            holed, series = xp.flatnonzero(~enough), series.copy()
+            missing = xp.isnan(own := series.take(holed, axis=1))
+            absent, own = missing.sum(axis=0), xp.where(missing, 0.0, own)
+            series[:, holed] = own = xp.where(missing, own.sum(axis=0) / xp.maximum(len(own) - absent, 1), own)
+            level[holed], noise[holed] = self.backend.moments(own)
+            enough[holed] = absent <= _MOST_MISSING * len(series)
+        lively = enough & (noise > 1e-13 * xp.abs(level))
         # A channel that has gone flat may be saturated by an event. One that always was is dead.
         return _Window(series, lively | (enough & (self._reference.count > 0)), lively, level, noise)
 
     def _refit(self) -> bool:
         """Learn a new plane from the windows in the ring. False if too few series can teach."""
-        parts = []
+        xp, parts = self.xp, []
         for index, teaches in enumerate(self._teaches):
             window = self._window(index)
             # The windows have slid since they were vetted, so each overlaps the next.
             chosen = window.lively & teaches & self._teaches[min(index + 1, len(self._teaches) - 1)]
-            parts.append(window.series[:, self.xp.asarray(np.flatnonzero(chosen))])
-        series = self.xp.concatenate(parts, axis=1)
+            parts.append(window.series.take(xp.flatnonzero(chosen), axis=1))
+        series = xp.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
         if series.shape[1] < MIN_SERIES // 2:
             return False
         self._plane = Plane.learn(series, self.backend, tame=self.options.features == "tamed")
-        if np.isnan(self._held_out.scores).all():
-            self._held_out.add(self.backend.to_host(self._plane.left_out_psi()))
+        if bool(xp.isnan(self._held_out.scores).all()):
+            self._held_out.add(self._plane.left_out_psi())
         self._calibrate()
         return True
 
@@ -271,17 +271,16 @@ class Oddstream(Detector[OddstreamOptions]):
         if self._plane is None:
             return
         if self.options.calibration == "paper":
-            draws = self.backend.to_host(self._plane.simulated_psi(_DRAWS))
-            self._threshold = simulated_threshold(draws, self.layout.channels, self._risk)
+            self._threshold = simulated_threshold(self.xp, self._plane.simulated_psi(_DRAWS), self._risk)
         else:
-            self._threshold = self._held_out.threshold(self.layout.channels, self._risk)
+            self._threshold = self._held_out.threshold(self._risk)
 
     def _start(self) -> None:
         """End the warm-up, if enough channels have come alive."""
         if self._refit():
             window = self._window(len(self._teaches) - 1)
-            self._reference.learn(window.level, window.noise, window.lively, np.zeros_like(window.lively))
-            self._look = self._look._replace(psi=np.where(window.lively, 0.0, np.nan))
+            self._reference.learn(window.level, window.noise, window.lively, self.xp.zeros_like(window.lively))
+            self._look = self._look._replace(psi=self.xp.where(window.lively, 0.0, np.nan))
             self._at |= dict.fromkeys(("tested", "averaged", "no_majority"), self._at["now"])
 
     def _judge(self) -> bool:
@@ -300,21 +299,23 @@ class Oddstream(Detector[OddstreamOptions]):
             if not self._relearn(departure, settling):
                 return False
             points, raw = self._score(window, departure)
-        elif settling and (self._look.flag > 0)[~departure.stray].any() and self._retrain(departure):
+        elif settling and bool(((self._look.flag > 0) & ~departure.stray).any()) and self._retrain(departure):
             points, raw = self._score(window, departure)
         at["no_majority"] = at["now"]
 
         flagged = self._look.flag > 0
         typical = window.lively & ~self._spread(flagged, self._look.psi > _FRINGE)
         self._teaches[-1] = typical & ~departure.stray
-        self._highest[:] = np.where(typical & ~departure.moved, np.maximum(self._highest, self._look.psi), np.nan)
+        self._highest[:] = self.xp.where(
+            typical & ~departure.moved, self.xp.maximum(self._highest, self._look.psi), np.nan
+        )
         if at["now"] - at["averaged"] >= options.window:
             self._remember(window, departure)
         if options.drift and at["now"] - at["tested"] >= options.window / _TESTS_PER_WINDOW:
             at["tested"] = at["now"]
-            chosen = self.xp.asarray(np.flatnonzero(self._teaches[-1]))
+            chosen = self.xp.flatnonzero(self._teaches[-1])
             assert self._plane is not None
-            if len(chosen) >= 4 and self._plane.drift_p(points[chosen], raw[:, chosen]) < options.drift_level:
+            if len(chosen) >= 4 and self._plane.drift_p(points, raw, chosen) < options.drift_level:
                 self._refit()
         return majority and not settling
 
@@ -322,29 +323,31 @@ class Oddstream(Detector[OddstreamOptions]):
         """Make the look at this window. Returns the places in the plane and the raw features."""
         assert self._plane is not None
         points, raw = self._plane.project(window.series)
-        psi = np.where(window.usable, self.backend.to_host(self._plane.psi(points)), np.nan)
+        psi = self.xp.where(window.usable, self._plane.psi(points), np.nan)
         threshold = self._threshold
         if self.options.calibration == "paper":
             flag = psi > threshold
         else:
             if self.layout.names is None:
-                threshold = with_neighbours(psi, threshold, self._risk)
+                threshold = with_neighbours(self.xp, psi, threshold, self._gaussian)
             # Hysteresis in time and along the cable keeps one event in one piece.
-            unusual = psi > gaussian_threshold(len(psi), self._risk)
+            unusual = psi > self._gaussian
             flag = self._spread((psi > threshold) | (unusual & (self._look.flag > 0)), unusual)
-        flag |= np.abs(departure.shift) > departure.limit
-        limit = np.full(len(psi), departure.limit)
+        flag |= self.xp.abs(departure.shift) > departure.limit
+        limit = self.xp.full(len(psi), departure.limit)
         described = self._reference.describe(window.level, window.noise)
         self._look = Look(flag.astype(np.float64), psi, threshold, departure.shift, limit, *described)
         return points, raw
 
-    def _spread(self, seeds: NDArray[np.bool_], over: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def _spread(self, seeds: Array, over: Array) -> Array:
         """The seeds, and along a cable the unbroken stretches of `over` that adjoin them."""
-        if self.layout.names is not None or not seeds.any():
+        if self.layout.names is not None or not bool(seeds.any()):
             return seeds
         over = over | seeds
-        stretch = np.cumsum(~over)
-        return over & np.isin(stretch, stretch[seeds])
+        stretch = self.xp.cumsum(~over)
+        lit = self.xp.zeros(len(over) + 1, dtype=self.xp.bool_)
+        lit[stretch[seeds]] = True
+        return over & lit[stretch]
 
     def _relearn(self, departure: Departure, settling: bool) -> bool:
         """The majority rule."""
@@ -362,18 +365,18 @@ class Oddstream(Detector[OddstreamOptions]):
         """Take the present as typical, but for channels that left the crowd."""
         self._teaches[:] = ~departure.stray
         if refitted := self._refit():
-            self._look = Look.blank(self.layout.channels)
+            self._look = Look.blank(self.xp, self.layout.channels)
         return refitted
 
     def _remember(self, window: _Window, departure: Departure) -> None:
         """Once a window: feed the slow reference and the calibration."""
         self._at["averaged"] = self._at["now"]
-        self._teaches[:-1] = self._teaches[1:]
+        self._teaches[:-1] = self._teaches[1:].copy()
         self._reference.learn(window.level, window.noise, window.lively & ~(self._look.flag > 0), departure.stray)
         # One noisy window is how heavy tails look, and the threshold has to know about those.
-        quiet = ~np.isnan(self._highest) & ~(departure.stray & self._strayed)
+        quiet = ~self.xp.isnan(self._highest) & ~(departure.stray & self._strayed)
         self._strayed[:] = departure.stray
-        if quiet.sum() > len(quiet) / 4 and self._at["now"] > self._at["settled"]:
-            self._held_out.add(np.where(quiet, self._highest, np.nan))
+        if int(quiet.sum()) > len(quiet) / 4 and self._at["now"] > self._at["settled"]:
+            self._held_out.add(self.xp.where(quiet, self._highest, np.nan))
             self._calibrate()
         self._highest[:] = 0.0

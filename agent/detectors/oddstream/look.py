@@ -2,12 +2,8 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from tailwatch.agent.detectors.base import FLAGGED, STRONG, Reason
-
-from .reference import Floats
+from tailwatch.agent.detectors.base import STRONG, Reason
+from tailwatch.kernels.arrays import Array, Namespace
 
 _STRONG = 2.0
 
@@ -15,26 +11,23 @@ _STRONG = 2.0
 class Look(NamedTuple):
     """One value per channel."""
 
-    flag: Floats  # 1 or 0
-    psi: Floats  # NaN where the channel cannot be judged
-    threshold: Floats
-    shift: Floats  # from the slow reference, beyond what all channels did
-    shift_limit: Floats
-    raised: Floats  # the level less the usual one, in usual deviations
-    louder: Floats  # the deviation over the usual one
+    flag: Array  # 1 or 0
+    psi: Array  # NaN where the channel cannot be judged
+    threshold: Array
+    shift: Array  # from the slow reference, beyond what all channels did
+    shift_limit: Array
+    raised: Array  # the level less the usual one, in usual deviations
+    louder: Array  # the deviation over the usual one
 
     @classmethod
-    def blank(cls, channels: int) -> "Look":
+    def blank(cls, xp: Namespace, channels: int) -> "Look":
         """No judgement yet."""
-        return cls(*np.full((len(cls._fields), channels), np.nan))
+        return cls(*xp.full((len(cls._fields), channels), xp.nan))
 
-    def score(self) -> Floats:
-        """The larger of the two tests, each over its threshold."""
-        return np.asarray(np.maximum(self.psi / self.threshold, np.abs(self.shift) / self.shift_limit))
-
-    def level(self) -> NDArray[np.uint8]:
-        """The flags, with those far past the threshold made strong."""
-        return np.where(self.score() > _STRONG, STRONG, FLAGGED * (self.flag > 0)).astype(np.uint8)
+    def verdict(self, xp: Namespace) -> tuple[Array, Array]:
+        """The flags, with those far past the threshold made strong, and the larger of the two tests' scores."""
+        score = xp.maximum(self.psi / self.threshold, xp.abs(self.shift) / self.shift_limit)
+        return xp.where(score > _STRONG, STRONG, self.flag > 0).astype(xp.uint8), score
 
     def reason(self, channel: int) -> Reason:
         """Name the plainest difference from the usual."""

@@ -8,15 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tailwatch.kernels import density, two_sample
-from tailwatch.kernels.arrays import TINY, Array, Namespace
+from tailwatch.kernels.arrays import TINY, Array, Namespace, at_once, quantile
 from tailwatch.kernels.backend import Backend
 from tailwatch.kernels.features import NAMES
 
 MAX_KERNELS = 2048
 _MAX_TESTED = 400
+_TILE_VALUES = 1 << 16
 _FARTHEST = 1e12  # readings are clipped at this many typical deviations
 
-_POWERS = {"variance": 2, "lumpiness": 4, "vchange": 2, "spikiness": 4, "fano": 2, "moment3": 2}
+_SQUARES = [NAMES.index(name) for name in ("variance", "vchange", "fano", "moment3")]
+_FOURTH_POWERS = [NAMES.index(name) for name in ("lumpiness", "spikiness")]
 _HIGH_LOW, _CURVATURE = NAMES.index("high_low"), NAMES.index("curvature")
 
 
@@ -36,7 +38,8 @@ class Plane:
 
     def __init__(self, fit: Fit, backend: Backend) -> None:
         self.fit, self._backend = fit, backend
-        self._points = backend.xp.asarray(fit.points)
+        self._points, self._centre, self._axes = map(backend.xp.asarray, (fit.points, fit.centre, fit.axes))
+        self._known = self._points[_sample(backend.xp, self._points[:, 0], _MAX_TESTED)]
         self._density = density.GridDensity(backend.xp, self._points, backend.log_kernel_sum)
         self._bandwidth = _bandwidth(len(fit.points))
 
@@ -49,7 +52,7 @@ class Plane:
         xp = backend.xp
         # Measuring from the lowest reading makes the ratio features stable, and blind to a change of unit.
         origin = float(series.min()) if tame else 0.0
-        units = np.array([origin, float(xp.median(series.std(axis=0)))])
+        units = np.array([origin, float(quantile(xp, backend.moments(series)[1], 0.5))])
         raw = _raw_features(series, units, backend)
         features = backend.to_host(_tamed(xp, raw) if tame else raw).T
         scaler = StandardScaler().fit(features)
@@ -73,7 +76,7 @@ class Plane:
         xp, fit = self._backend.xp, self.fit
         raw = _raw_features(series, fit.units, self._backend)
         features = _tamed(xp, raw) if fit.tame else raw
-        return (features.T - xp.asarray(fit.centre)) @ xp.asarray(fit.axes), raw
+        return (features.T - self._centre) @ self._axes, raw
 
     def psi(self, points: Array) -> Array:
         """The paper's score of points in the plane."""
@@ -89,12 +92,11 @@ class Plane:
         noise = self._backend.xp.asarray(np.random.default_rng(0).normal(size=(draws, 2)))
         return self.psi(self._points[self._backend.xp.arange(draws) % len(self._points)] + noise)
 
-    def drift_p(self, points: Array, raw: Array) -> float:
-        """Algorithm 3's p-value: could these points come from the training density?"""
+    def drift_p(self, points: Array, raw: Array, chosen: Array) -> float:
+        """Algorithm 3's p-value: could the `chosen` of these points come from the training density?"""
         xp = self._backend.xp
-        known = self._points[_sample(xp, self._points[:, 0], _MAX_TESTED)]
-        new = points[_sample(xp, raw[_CURVATURE], _MAX_TESTED)]
-        return two_sample.same_density_p(xp, known, new, xp.eye(2))
+        new = points[chosen[_sample(xp, raw[_CURVATURE][chosen], _MAX_TESTED)]]
+        return two_sample.whitened_p(xp, self._known, new, self._backend.pair_sums)
 
     def state(self) -> dict[str, NDArray[Any]]:
         """The fit, for `Fit(**state)`."""
@@ -113,15 +115,23 @@ def _sample(xp: Namespace, key: Array, most: int) -> Array:
 
 
 def _raw_features(series: Array, units: NDArray[np.float64], backend: Backend) -> Array:
-    origin, scale = units.tolist()
-    return backend.window_features(backend.xp.clip((series - origin) / max(scale, TINY), -_FARTHEST, _FARTHEST))
+    xp, (origin, scale), parts = backend.xp, units.tolist(), []
+    width = max(at_once(xp, _TILE_VALUES) // len(series) // 64, 1) * 64
+    for first in range(0, series.shape[1], width):
+        tile = series[:, first : first + width] - origin
+        tile *= 1 / max(scale, TINY)
+        if not bool((tile.max() <= _FARTHEST) & (tile.min() >= -_FARTHEST)):
+            tile = xp.clip(tile, -_FARTHEST, _FARTHEST)
+        parts.append(backend.window_features(tile))
+    return xp.concatenate(parts, axis=1)
 
 
 def _tamed(xp: Namespace, raw: Array) -> Array:
     """Bring the features that grow as a power of the noise back to its first power."""
     out = raw.copy()
-    for name, power in _POWERS.items():
-        row = raw[NAMES.index(name)]
-        out[NAMES.index(name)] = xp.sign(row) * xp.abs(row) ** (1 / power)
-    out[_HIGH_LOW] = xp.log(raw[_HIGH_LOW])
+    for row in _SQUARES:
+        xp.copysign(xp.sqrt(xp.abs(raw[row])), raw[row], out=out[row])
+    for row in _FOURTH_POWERS:
+        xp.sqrt(xp.sqrt(xp.abs(raw[row])), out=out[row])
+    xp.log(raw[_HIGH_LOW], out=out[_HIGH_LOW])
     return out

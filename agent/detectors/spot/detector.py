@@ -1,5 +1,6 @@
 """The streaming loop of SPOT."""
 
+from bisect import bisect_right
 from types import MappingProxyType
 from typing import Annotated, ClassVar, Literal
 
@@ -7,17 +8,7 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from tailwatch.agent.detectors.base import (
-    FLAGGED,
-    STRONG,
-    Detector,
-    DetectorOptions,
-    Notice,
-    Reason,
-    State,
-    Verdict,
-    show,
-)
+from tailwatch.agent.detectors.base import Detector, DetectorOptions, Notice, Reason, State, Verdict, show
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.ring import Ring
 from tailwatch.kernels import peaks
@@ -121,29 +112,35 @@ class Spot(Detector[SpotOptions]):
         return min(self._frame / self.options.warmup, 1.0)
 
     def _step(self, values: Array, seconds: Array) -> Verdict:
-        model, to_host = self._model, self.backend.to_host
-        level = np.zeros(values.shape, dtype=np.uint8)
-        score, gap = np.full(values.shape, np.nan), np.empty(values.shape)
+        model, backend = self._model, self.backend
+        if not len(values):
+            return Verdict.blank(values.shape)
+        starts, gaps, graded = [], [], []
         notices: list[Notice] = []
         done = 0
         while done < len(values):
-            rows = slice(done, min(len(values), done + self._frames_at_once()))
-            part, done = values[rows], rows.stop
+            starts.append(done)
+            part = values[done : done + self._frames_at_once()]
+            done += len(part)
             if self._history:
                 self._history.push(part)
             if self._frame >= self.options.warmup:
-                scan = self.backend.scan_peaks(model.tails, model.rules, self._vetted(part))
-                gap[rows], score[rows] = to_host(scan.gap), to_host(self._score(scan.gap))
-                level[rows] = FLAGGED * to_host(scan.flag)
-                level[rows][score[rows] > _STRONG] = STRONG
+                scan = backend.judge_peaks(model.tails, model.rules, self._vetted(part), model.weight, _STRONG)
+                gaps.append(scan.gap)
+                graded.append([backend.to_host(scan.level), backend.to_host(scan.score)])
                 notices += self._follow(part, scan, done - 1)
+            else:
+                gaps.append(None)
+                graded.append([np.zeros(part.shape, dtype=np.uint8), np.full(part.shape, np.nan)])
             model.watch_step(part)
             self._frame += len(part)
             if self._frame == self._epoch_end:
                 self._end_epoch()
+        level, score = graded[0] if len(graded) == 1 else map(np.concatenate, zip(*graded, strict=True))
 
         def explain(frame: int, channel: int) -> Reason:
-            value, away = float(values[frame, channel]), float(gap[frame, channel])
+            number = bisect_right(starts, frame) - 1
+            value, away = float(values[frame, channel]), float(gaps[number][frame - starts[number], channel])
             allowed = away / float(score[frame, channel])
             reading, limit = show(value, abs(away)), show(value - away + allowed, abs(away))
             text = f"reading {reading} is {'above' if away > 0 else 'below'} the learnt limit of {limit}"
@@ -159,12 +156,6 @@ class Spot(Detector[SpotOptions]):
         self._model.refit()
         self._epoch_end += _EPOCH * min(max(self._frame // (32 * _EPOCH), 1), 8)
 
-    def _score(self, gap: Array) -> Array:
-        """The gap as a share of the threshold on its side."""
-        xp, model = self.xp, self._model
-        weight = model.rules.signs[:, None] / xp.where(model.ready, model.tails.threshold, xp.nan)
-        return xp.maximum(gap * weight[0], gap * weight[-1])
-
     def _frames_at_once(self) -> int:
         return self._epoch_end - self._frame
 
@@ -172,6 +163,6 @@ class Spot(Detector[SpotOptions]):
         """The values to judge."""
         return values
 
-    def _follow(self, values: Array, scan: peaks.Scan, frame: int) -> list[Notice]:
+    def _follow(self, values: Array, scan: peaks.Graded, frame: int) -> list[Notice]:
         """React to the stretch that ends at `frame`."""
         return []

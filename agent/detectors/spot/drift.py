@@ -88,14 +88,14 @@ class Dspot(Spot):
         frames, after = super()._frames_at_once(), self._after
         return frames if after == "never" else min(frames, max(after - int(self._run.max()), 1))
 
-    def _follow(self, values: Array, scan: peaks.Scan, frame: int) -> list[Notice]:
+    def _follow(self, values: Array, scan: peaks.Graded, frame: int) -> list[Notice]:
         notices = self._relearn(values, scan, frame)
         if self._since_gap is not None and len(self._since_gap) == _AFTER_GAP:
             notices += self._bridge(self._since_gap, frame)
             self._since_gap = None
         return notices
 
-    def _relearn(self, values: Array, scan: peaks.Scan, frame: int) -> list[Notice]:
+    def _relearn(self, values: Array, scan: peaks.Graded, frame: int) -> list[Notice]:
         """Move the mean of a channel that has been flagged for too long. Its tails are kept."""
         xp, after = self.xp, self._after
         hit = xp.flatnonzero(scan.flag.any(axis=0) | (self._run > 0))

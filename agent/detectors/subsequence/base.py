@@ -13,7 +13,7 @@ from tailwatch.agent.detectors.base import Detector, DetectorOptions, Placed, St
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.ring import Ring
 from tailwatch.kernels import period
-from tailwatch.kernels.arrays import Array
+from tailwatch.kernels.arrays import Array, indices
 
 from .flags import Flags, Scored
 
@@ -60,6 +60,7 @@ class Subsequences(Detector[OptionsT]):
 
     zone_keys = ("risk",)
     basis_keys: ClassVar[tuple[str, ...]] = ("window", "periods", "warmup")
+    rehearsal_widths = (2,)
     measure: ClassVar[str]
     """What its score is, in words."""
 
@@ -141,7 +142,7 @@ class Subsequences(Detector[OptionsT]):
         """Channels x frames that hold the subsequences from `start` up to `stop`."""
         rows = self._history.window()
         oldest = self._frame - len(rows)
-        return rows[start - window + 1 - oldest : stop - oldest, self.xp.asarray(channels)].T
+        return rows[start - window + 1 - oldest : stop - oldest, indices(self.xp, channels)].T
 
     def _evidence(self) -> Array:
         """The frames in which to look for periods."""

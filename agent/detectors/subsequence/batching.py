@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tailwatch.agent.detectors.base import State
 from tailwatch.agent.layout import Layout
-from tailwatch.kernels.arrays import TIE, Array
+from tailwatch.kernels.arrays import TIE, Array, indices
 
 from .base import SubsequenceOptions, Subsequences, groups
 from .flags import Scored
@@ -130,7 +130,7 @@ class Batched(Subsequences[OptionsT]):
         for channels, (window, start) in groups(np.flatnonzero(self._window), self._window, self._next):
             if start < self._frame:
                 if window not in self._foreseen:
-                    self._foreseen[window] = self._score(self._whole[:, self.xp.asarray(channels)].T, window).T
+                    self._foreseen[window] = self._score(self._whole[:, indices(self.xp, channels)].T, window).T
                 self._next[channels] = self._frame
                 yield Scored(
                     channels, window, start, self._foreseen[window][start - window + 1 :][: self._frame - start]

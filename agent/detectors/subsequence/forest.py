@@ -1,5 +1,6 @@
 """scikit-learn's isolation forest on subsequences."""
 
+from types import MappingProxyType
 from typing import Annotated
 
 import numpy as np
@@ -9,7 +10,6 @@ from numpy.typing import NDArray
 from tailwatch.agent.detectors.base import Trial
 from tailwatch.agent.layout import Layout
 from tailwatch.kernels.arrays import HUGE, Array
-from tailwatch.kernels.backend import Backend
 from tailwatch.kernels.profile import FLAT, sliding
 
 from .batching import Batched, BatchOptions
@@ -36,12 +36,7 @@ class Forest(Batched[ForestOptions]):
     basis_keys = (*Batched.basis_keys, "trees")
     measure = "isolation"
     widening, shifted = 0.8, 0.5
-
-    @classmethod
-    def rehearse(cls, backend: Backend) -> None:
-        cls(ForestOptions(window=4, warmup=50, batch=20, trees=2), Layout(1), backend).step(
-            np.random.default_rng(0).normal(size=(100, 1)), np.ones(100)
-        )
+    rehearsal = MappingProxyType({"window": 4, "warmup": 50, "batch": 50, "trees": 2})
 
     @classmethod
     def trial(cls, options: ForestOptions, layout: Layout) -> Trial:

@@ -1,0 +1,152 @@
+"""A pipeline on the stand-in for a GPU: what crosses the bus, and what happens when it fails."""
+
+import signal
+
+import numpy as np
+import pytest
+
+from benchmarks import measure
+from tailwatch.agent import selftest
+from tailwatch.agent.cli.main import main
+from tailwatch.agent.layout import Layout
+from tailwatch.agent.pipeline import standby
+from tailwatch.drivers.base import Block
+from tailwatch.drivers.timing import regular_times
+from tailwatch.kernels.backend import BackendError, select
+from tests.support import gpu
+from tests.support.site import ROOT, serial
+
+BANDS = [{"type": "select", "channels": [2, 61]}, {"type": "band_energy", "rate_hz": 10}, {"type": "log"}]
+SHAPES = {"window": 10, "warmup": 200}
+SITES = {
+    "auto": (Layout(64), {"type": "auto"}, []),
+    "auto-few": (Layout(3), {"type": "auto"}, []),
+    "oddstream": (Layout(64), {"type": "oddstream", "window": 50, "drift": False}, []),
+    "spot": (Layout(64), {"type": "spot", "warmup": 200}, []),
+    "dspot": (Layout(64), {"type": "dspot", "warmup": 200}, []),
+    "sigma": (Layout(64), {"type": "sigma", "warn_sigma": 5}, []),
+    "limits": (Layout(64), {"type": "limits", "max_rate": 9}, []),
+    "pdd": (Layout(3), {"type": "pdd", "window": 100, "risk": 1e-3}, []),
+    "matrix_profile": (Layout(3), {"type": "matrix_profile", "memory": 100, "normalise": False} | SHAPES, []),
+    "das": (Layout(64, rate_hz=80), {"type": "auto"}, BANDS),
+}
+
+
+def blocks(site, gap=False):
+    layout, _, stages = SITES[site]
+    stride = 8 if stages else 1
+    values = np.random.default_rng(0).normal(0, 1, (480 * stride, layout.channels))
+    values[330 * stride : 400 * stride, 2:7] *= 30
+    times = regular_times(0, 0, len(values), layout.rate_hz or 1)
+    times[290 * stride :] += 10**11 * gap
+    return [
+        Block(values[k : k + 37 * stride - 4], times[k : k + 37 * stride - 4])
+        for k in range(0, len(times), 37 * stride - 4)
+    ]
+
+
+def line(site, backend, **changes):
+    layout, detector, stages = SITES[site]
+    return measure.pipeline(layout, backend, detector=detector | changes, stage=stages)
+
+
+def told(pipeline, given):
+    events = [event for block in given for event in pipeline.step(block)]
+    return events + [event for judgement in pipeline.finish() for event in judgement.events]
+
+
+def gist(events):
+    return [(e.id, e.state, e.frames, e.channels, e.severity) for e in events if e.cause != "backend"]
+
+
+@pytest.mark.parametrize("site", SITES)
+def test_a_block_is_uploaded_once_and_only_verdicts_come_back(stand_in, site):
+    pipeline, given = line(site, select("cupy")), blocks(site)
+    for block in given[:8]:
+        pipeline.step(block)
+    for block in given[8:]:
+        stand_in.uploads = stand_in.bytes_down = 0
+        frames = sum(len(judgement.fault) for judgement in pipeline.judge(block))
+        assert stand_in.uploads == 1
+        # A level and a score for each value. Those that score subsequences add a limit and a place.
+        each = {"auto-few": 24, "pdd": 32, "matrix_profile": 32}.get(site, 11)
+        assert 0 < stand_in.bytes_down <= each * frames * pipeline.plan.layout.channels
+
+
+@pytest.mark.parametrize("site", ["auto", "oddstream", "dspot", "matrix_profile", "das"])
+def test_memory_may_run_out_at_any_point_and_no_event_changes(stand_in, monkeypatch, site):
+    monkeypatch.setattr(standby, "_MOST_FRAMES", 100)
+    given, backend = blocks(site, gap=True), select("auto")
+    began = stand_in.operations
+    expected, count = told(line(site, backend), given), stand_in.operations - began
+    assert any(event.kind == "anomaly" for event in expected)
+    assert gist(expected) == gist(told(line(site, select("numba")), given))
+    for at in [2, *np.random.default_rng(1).integers(1, count, 5).tolist()]:
+        stand_in.fail_at = stand_in.operations + at
+        events = told(pipeline := line(site, backend), given)
+        assert gist(events) == gist(expected)
+        (news,) = [event for event in events if (event.cause, event.state) == ("backend", "raised")]
+        assert "ran out of memory" in news.message and "numba" in news.message
+        assert pipeline.backend.name == "numba"
+
+
+def test_a_static_profile_falls_back_too(stand_in):
+    given = blocks("matrix_profile")
+    pipeline = line("matrix_profile", select("auto"), batching="static")
+    for block in given:
+        pipeline.step(block)
+    stand_in.fail_at = stand_in.operations + 300
+    expected = told(line("matrix_profile", select("numba"), batching="static"), given)
+    assert gist(told(pipeline, [])) == gist(expected) != []
+    assert pipeline.backend.name == "numba"
+
+
+def test_a_gpu_that_dies_costs_only_the_latest_learning(stand_in, monkeypatch):
+    monkeypatch.setattr(standby, "_MOST_FRAMES", 100)
+    pipeline, given = line("das", select("auto")), blocks("das")
+    for block in given[:8]:
+        pipeline.step(block)
+    stand_in.fail_at, stand_in.failure, stand_in.stays_dead = stand_in.operations + 1, RuntimeError, True
+    assert pipeline.degraded().tolist() == []
+    news, _, alarm, *_ = told(pipeline, given[8:])
+    assert "the GPU failed (lost)" in news.message and "latest frames is lost" in news.message
+    assert (alarm.kind, alarm.state) == ("anomaly", "raised")
+
+
+def test_a_gpu_that_was_asked_for_never_falls_back(stand_in):
+    pipeline = line("spot", select("cupy"))
+    stand_in.fail_at = stand_in.operations + 50
+    with pytest.raises(BackendError, match=r"ran out of memory.*gpu_mb"):
+        told(pipeline, blocks("spot"))
+
+
+def test_a_configured_detector_that_disagrees_with_numpy_is_caught(stand_in, monkeypatch, capsys):
+    assert main(["doctor", str(ROOT / "config/sensors.toml"), "--backend", "cupy"]) == 0
+    monkeypatch.setattr(gpu.cupy, "fmax", gpu.cupy.fmin)
+    assert selftest.choose("auto", None, {"sigma"}).name == "cupy"
+    assert "auto: wrong results" in selftest.choose("auto", None, {"auto"}).passed_over[0]
+    with pytest.raises(BackendError, match="auto: wrong results"):
+        selftest.choose("cupy", None, {"auto"})
+    assert main(["doctor", str(ROOT / "config/sensors.toml"), "--backend", "cupy"]) == 1
+    assert "FAILED: auto: wrong results" in capsys.readouterr().out
+
+
+def test_the_service_says_why_it_left_the_gpu_and_keeps_its_alarm(stand_in, site):
+    prelude = f"""
+import sys, signal
+sys.path.append({str(ROOT)!r})
+from tests.support import gpu
+sys.modules["cupy"] = gpu.cupy
+signal.signal(signal.SIGUSR1, lambda *_: setattr(gpu.usage, "fail_at", gpu.usage.operations + 5))
+"""
+    site.configure(serial(device := site.device()), backend="auto", gpu_mb=100)
+    site.start(device, prelude=prelude)
+    site.feed(device, [1, 500])
+    alarm = site.event(state="raised", kind="anomaly")
+    assert site.health("tank")["backend"] == "cupy" and "at most 100 of" in site.log()
+    site.agent.send_signal(signal.SIGUSR1)
+    site.until(lambda: site.health("tank")["backend"] == "numba")
+    site.feed(device, [1, 2, 3, 4])
+    assert "ran out of memory" in site.event(cause="backend", state="raised")["message"]
+    site.event(id=alarm["id"], state="cleared")
+    assert site.health("tank")["drops"] == 0
