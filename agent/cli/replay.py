@@ -36,11 +36,11 @@ class _Player:
         self._playlist, self._progress = playlist, progress
         self.pipeline = Pipeline(plan(source, Layout.of(playlist.channels)), backend, self._pulse)
         self.notes = self.pipeline.plan.warnings()
-        self.frames, self._now_ns = 0, 0
+        self.frames, self._now_ns, self._read = 0, 0, 0.0
 
     def _pulse(self) -> None:
-        share = self._playlist.progress * min(self.pipeline.frame / max(self.frames, 1), 1.0)
-        read = self._playlist.progress if self.pipeline.plan.source.stages else share
+        share = self._read * min(self.pipeline.frame / max(self.frames, 1), 1.0)
+        read = self._read if self.pipeline.plan.source.stages else share
         self._progress.show(read, f"{self.frames:,} frames")
 
     def _keep(self, judgements: Iterable[Judgement], saved: scores.Scores | None) -> Iterator[list[Event]]:
@@ -53,7 +53,8 @@ class _Player:
 
     def play(self, saved: scores.Scores | None) -> Iterator[list[Event]]:
         """The events of each part."""
-        for item in ahead(self._playlist.read(0)):
+        for item, read in ahead((item, self._playlist.progress) for item in self._playlist.read(0)):
+            self._read = read
             if isinstance(item, Block):
                 self.frames, self._now_ns = self.frames + len(item.times), int(item.times[-1])
                 yield from self._keep(self.pipeline.judge(item), saved)

@@ -28,9 +28,12 @@ class Gaps:
 
     def step(self, times: NDArray[np.int64], live: bool, seam: bool) -> dict[int, float]:
         """The frames that follow a gap, with its seconds."""
-        seconds = np.diff(times, prepend=times[0] if self._last is None else self._last).clip(0) / 1e9
+        steps = times - np.concatenate([times[:1] if self._last is None else [self._last], times[:-1]])
         self._last, start = int(times[-1]), self._frame
         self._frame += len(times)
+        if (least := self._fixed or self._periods * (self._period or 0)) and steps.max() < least * 0.99e9:
+            return {}
+        seconds = steps.clip(0) / 1e9
         if self._fixed:
             return {row: float(seconds[row]) for row in np.flatnonzero(seconds > self._fixed).tolist()}
         known_from = 0

@@ -105,7 +105,8 @@ class Intake:
         if layout.rate_hz:
             seconds = np.full(len(clock), 1 / layout.rate_hz)
         else:
-            seconds = np.diff(clock, prepend=clock[0] if self._last_clock is None else self._last_clock).clip(0) / 1e9
+            before = np.concatenate([clock[:1] if self._last_clock is None else [self._last_clock], clock[:-1]])
+            seconds = np.maximum(clock - before, 0) / 1e9
         self._last_clock, frames = int(clock[-1]), max(BLOCK_VALUES // layout.channels, 1)
         for start in range(0, len(times), frames):
             yield Run(values[start : start + frames], times[start : start + frames], seconds[start : start + frames])

@@ -48,7 +48,7 @@ def spot(backends: Backends) -> Iterator[Row]:
     """The command as a process, from its start to its exit, with its defaults: two sides and 500 peaks."""
     import libspot
 
-    values, frames, channels, times = noise(1_001_000)[:, 0], 100_000, 1000, 4
+    values, frames, channels, times = noise(1_001_000)[:, 0], 100_000, 1000, 10
 
     def peer(rest: list[float] = values[1000:].tolist()) -> None:  # noqa: B008
         own = libspot.Spot(1e-4, max_excess=200)

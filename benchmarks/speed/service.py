@@ -39,7 +39,7 @@ def _peak_mb(pid: int) -> float:
 
 
 def _send(stream: Any, pid: int, channels: int, quiet_s: float, event_s: float) -> tuple[int, float]:
-    """Noise in real time, at last with 20 loud points in the middle. Gives the frames, and the cores that `pid` took."""
+    """Noise in real time, at last loud at 20 points in the middle. Gives the frames, and the cores `pid` took."""
     random = np.random.default_rng(0)
     pool = random.integers(-300, 300, (FRAMES_A_MESSAGE + 200) * channels, dtype=np.int16)
     stream.recv()
@@ -106,7 +106,7 @@ def watch_cable(backend: str, channels: int) -> Das:
 def das(backends: Backends) -> Iterator[Row]:
     receiving, runs = _receiving(10_000), {name: watch_cable(name, 10_000) for name in backends}
     cells = {
-        name: f"{'No drops' if run.held else 'FAILS'}, {run.cores:.2f} cores, {figure(run.cores / receiving)}x receiving"
+        name: f"{'No drops' if run.held else 'FAILS'}, {run.cores:.2f} cores, {figure(run.cores / receiving)}x that"
         for name, run in runs.items()
     }
     work = "Raw DAS, 10,000 x 2 kHz, two bands through `auto`"

@@ -10,7 +10,7 @@ from ..base import BLOCK_VALUES, Channels, SourceError
 from .reader import Part, Reader, digest
 
 MAGIC = b"\x93NUMPY"
-_BLOCKS_A_MAP = 8  # mapping anew lets go of the pages already read
+_BLOCKS_A_MAP = 16  # mapping anew lets go of the pages already read
 
 
 class NpyReader(Reader):

@@ -8,51 +8,68 @@ from ..arrays import Array
 from ..pareto import NEAR_ZERO, NEWTON_STEPS, SEARCH, SETTLED, SHAPE_MAX, SHAPE_MIN
 from . import compiled, plain, reordered
 
-RUN = 48  # factors 1 + x Y, each within e^14 of 1, whose product cannot overflow
+LARGEST_LOG = 680.0  # of a product that neither overflows nor vanishes
 
 
 @reordered
-def _sums(scaled: Array, x: float) -> tuple[float, float, float]:
-    """Of ln(1 + x Y), of x Y / (1 + x Y) and of its square. A logarithm of a product replaces most of them."""
-    logs = first = second = 0.0
-    for k in range(len(scaled)):
-        share = x * scaled[k] / (1 + x * scaled[k])
-        first += share
-        second += share * share
-    run = int(min(RUN * 14 / max(abs(math.log1p(x)), 1e-3), len(scaled)))
+def _mean_log(scaled: Array, count: int, x: float) -> float:
+    """Of 1 + x Y. The logarithm of a product stands for those of its factors."""
+    total, run = 0.0, int(min(LARGEST_LOG / max(abs(math.log1p(x)), 1e-3), len(scaled)))
     for start in range(0, len(scaled), run):
         part, product = scaled[start : start + run], 1.0
         for k in range(len(part)):
             product *= 1 + x * part[k]
-        logs += math.log(product)
-    return logs, first, second
+        total += math.log(product)
+    return total / count
+
+
+@reordered
+def _shares(scaled: Array, count: int, x: float) -> tuple[float, float]:
+    """The mean of x Y / (1 + x Y), and of its square. Two values share one division."""
+    half, first, second = len(scaled) // 2, 0.0, 0.0
+    left, right = scaled[:half], scaled[half:]
+    for k in range(half):
+        a, b = x * left[k], x * right[k]
+        inverse = 1 / ((1 + a) * (1 + b))
+        a, b = a * (1 + b) * inverse, b * (1 + a) * inverse
+        first += a + b
+        second += a * a + b * b
+    return first / count, second / count
 
 
 @compiled
-def _profile(scaled: Array, count: int, s: float) -> tuple[float, float, float, float]:
-    """Shape, scale, negative log-likelihood per peak, and Newton's next s."""
-    s = NEAR_ZERO if abs(s) < NEAR_ZERO else s
+def _profile(scaled: Array, count: int, s: float) -> tuple[float, float, float]:
+    """Shape, scale, and negative log-likelihood per peak."""
+    x = math.expm1(NEAR_ZERO if abs(s) < NEAR_ZERO else s)
+    free = _mean_log(scaled, count, x)
+    shape = min(max(free, SHAPE_MIN), SHAPE_MAX)
+    return shape, shape / x, math.log(shape / x) + free / shape + free
+
+
+@compiled
+def _newton_step(scaled: Array, count: int, s: float) -> float:
     x = math.expm1(s)
-    free, first, second = _sums(scaled, x)
-    free, first, second = free / count, first / count, second / count
+    free, (first, second) = _mean_log(scaled, count, x), _shares(scaled, count, x)
     shape = min(max(free, SHAPE_MIN), SHAPE_MAX)
     slope = first * (1 + 1 / shape) - 1
     bend = 1 - second * (1 + 1 / shape) - ((first / shape) ** 2 if shape == free else 0.0)
     chain = (1 + x) / x
-    step = -slope * chain / max(bend * chain * chain + slope * chain, 1e-9)
-    return shape, shape / x, math.log(shape / x) + free / shape + free, s + min(max(step, -1.0), 1.0)
+    return min(max(-slope * chain / max(bend * chain * chain + slope * chain, 1e-9), -1.0), 1.0)
 
 
 @compiled
 def _fit(peaks: Array, shapes: Array, scales: Array, found: Array) -> None:
-    scaled, bits = np.empty(peaks.shape[1]), peaks.view(np.int64)
+    scaled, bits = (
+        np.zeros(-(-peaks.shape[1] // 64) * 64),
+        peaks.view(np.int64),
+    )  # whole vectors, since zeros add nothing
     for row in range(len(peaks)):
         highest = count = 0
-        for k in range(len(scaled)):  # numbers from 0 up are in the order of their bits, whose maximum vectorises
+        for k in range(peaks.shape[1]):  # numbers from 0 up are in the order of their bits, whose maximum vectorises
             highest, count = max(highest, bits[row, k]), count + (peaks[row, k] > 0)
         largest = np.int64(highest).view(np.float64)
-        for k in range(len(scaled)):
-            scaled[k] = peaks[row, k] / largest
+        for k in range(peaks.shape[1]):
+            scaled[k] = peaks[row, k] * (1 / largest)
         s = found[row]
         if math.isnan(s):
             best = np.inf
@@ -62,11 +79,11 @@ def _fit(peaks: Array, shapes: Array, scales: Array, found: Array) -> None:
                     best, s = cost, at
         for _ in range(NEWTON_STEPS):
             at = NEAR_ZERO if abs(s) < NEAR_ZERO else s
-            following = _profile(scaled, count, at)[3]
-            s = min(max(following, SEARCH[0]), SEARCH[-1])
-            if abs(following - at) <= SETTLED:
+            step = _newton_step(scaled, count, at)
+            s = min(max(at + step, SEARCH[0]), SEARCH[-1])
+            if abs(step) <= SETTLED:
                 break
-        shapes[row], scale, _cost, _next = _profile(scaled, count, s)
+        shapes[row], scale, _cost = _profile(scaled, count, s)
         scales[row], found[row] = scale * largest, s
 
 

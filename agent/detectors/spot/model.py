@@ -38,6 +38,7 @@ class TailModel:
         self.fitted = xp.zeros(size, dtype=xp.int64)  # the peak count at that fit
         self.weight = xp.full(size, xp.nan)
         """What makes a gap a share of the threshold on its side."""
+        self._coarse = xp.arange(channels)  # those that are `unfitted`
         self.tolerance, self.step = xp.zeros((2, channels))
         self._step_state = (xp.full(channels, xp.nan), xp.full(channels, xp.inf), xp.zeros(channels, xp.int64))
 
@@ -60,8 +61,7 @@ class TailModel:
 
     def watch_step(self, values: Array) -> None:
         """Learn the resolution of the channels whose threshold rests on it."""
-        some = self._xp.flatnonzero(self.unfitted())
-        if len(some):
+        if len(some := self._coarse):
             parts = [array[some] for array in self._step_state]
             local.note_step(self._xp, values if len(some) == values.shape[1] else values.take(some, axis=1), *parts)
             for array, part in zip(self._step_state, parts, strict=True):
@@ -125,12 +125,13 @@ class TailModel:
         """None of these tails holds over `most` peaks."""
         xp, tails = self._xp, self.tails
         stored, count = tails.peaks[sides, channels, : most + 1], tails.peak_count[sides, channels]
-        self.fitted[sides, channels], self.largest[sides, channels] = count, stored.max(axis=1)
+        self.fitted[sides, channels] = count
         tolerance = self.tolerance[channels][:, None]
         # However the other peaks fall into a gap this wide, they leave one that is wider than the tolerance.
         good = _has_gaps(xp, stored[:, :_GLANCE], tolerance * stored.shape[1])
         if len(unclear := xp.flatnonzero(~good)):
             good[unclear] = _has_gaps(xp, stored[unclear], tolerance[unclear])
+            self.largest[sides[unclear], channels[unclear]] = stored[unclear].max(axis=1)
             self.root[sides[~good], channels[~good]] = xp.nan
             sides, channels, stored, count = sides[good], channels[good], stored[good], count[good]
         if len(stored):
@@ -141,7 +142,7 @@ class TailModel:
     def set_thresholds(self) -> None:
         """z from the fits. With too few distinct peaks, it lies over a step above the largest."""
         xp, tails = self._xp, self.tails
-        fitted = ~xp.isnan(self.root)
+        fitted, self._coarse = ~xp.isnan(self.root), xp.flatnonzero(self.unfitted())
         excess = pareto.excess_at(xp, self.shape, self.scale, self._risk / xp.maximum(self.peak_rate, TINY))
         fallback = self.largest + 1.25 * self.step
         excess = xp.where(fitted, xp.maximum(excess, self.step), fallback)
