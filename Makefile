@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench docs clean
+.PHONY: demo test lint bench speed docs clean
 
 demo: $(VENV)/.demo
 	$(BIN)/tailwatch demo $(ARGS)
@@ -21,6 +21,9 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.accuracy
 
+speed: $(VENV)/.dev $(VENV)/.bench
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
 docs: $(VENV)/.dev
 	$(BIN)/python -m tests.option_tables
 
@@ -30,6 +33,6 @@ clean:
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV) || { echo "On Debian and Ubuntu: apt install python3-venv"; exit 1; }
 
-$(VENV)/.demo $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+$(VENV)/.demo $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@

@@ -47,6 +47,7 @@ def test_installs_and_runs_the_demo(tmp_path, source, with_dependencies, route):
         (wheel,) = tmp_path.glob("*.whl")
         with zipfile.ZipFile(wheel) as archive:
             assert {re.split("[/-]", name)[0] for name in archive.namelist()} == {"tailwatch"}
+            assert "tailwatch/kernels/cuda/kernels.cu" in archive.namelist()
         wanted = f"{wheel}[demo]"
     else:
         author = ("-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false")

@@ -71,6 +71,7 @@ class Link:
             if options.username:
                 client.username_pw_set(options.username, security.password(options))
             client.connect(*options.address, keepalive=options.keepalive_s)
+            client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # type: ignore[union-attr]
         except ConfigError as error:
             self._tell(News(self, "refused", str(error)))
         except ssl.SSLCertVerificationError as error:

@@ -59,7 +59,7 @@ def _send(stream: Any, pid: int, channels: int, quiet_s: float, event_s: float) 
 
 
 def _header(channels: int) -> bytes:
-    return optodas_header(channels, FRAMES_A_MESSAGE, dt=1 / RATE_HZ, dx=5.0)
+    return optodas_header(channels, FRAMES_A_MESSAGE, dt=1000 / RATE_HZ, dx=5.0)
 
 
 def _receive(port: int) -> None:
@@ -129,9 +129,9 @@ def widest(backends: Backends) -> Iterator[Row]:
 
 def _watch_sensors(backend: str) -> tuple[float, float, float]:
     """Seconds until ready, the 99th percentile of the delay, and the most memory."""
-    random, delays, arrived = np.random.default_rng(0), [], {}
+    random, arrived = np.random.default_rng(0), {}
     with _site() as site:
-        rest = 'detector = [{type = "auto"}, {type = "limits", high = 100}]\nalarm.clear_after = 1\n'
+        rest = 'detector = [{type = "auto"}, {type = "limits", high = 2.4}]\nalarm.clear_after = 1\n'
         names = [f"s{k}" for k in range(16)]
         site.configure(serial(device := site.device(), rest, channels=names), backend=backend)
         site.start()
@@ -142,10 +142,10 @@ def _watch_sensors(backend: str) -> tuple[float, float, float]:
         site.attach(device)
         for _ in range(5):  # until the searches of `auto` have their full memory
             site.feed(device, random.normal(size=(1000, 16)))
+        site.until(lambda: not site.room.latest("health")["outbox"]["depth"])
         sent = {}
-        for frame in range(5000, 6500):  # at 20 Hz, so alarms fall on every place in a tick
+        for frame in range(5000, 7000):  # the noise passes the limit in one frame of eight, at any place in a tick
             values = random.normal(size=(1, 16))
-            values[0, frame // 5 % 16] += 1000 * (frame % 5 == 0)
             sent[frame] = time.monotonic()
             device.send(values)
             time.sleep(0.05)
