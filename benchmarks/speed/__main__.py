@@ -44,7 +44,7 @@ def main() -> None:
         print()
         row("Detector", "From", "Time, wider", "Time, longer", "Memory, wider", "Memory, longer")
         row(*["---"] * 6)
-        for kind, (channels, frames, _) in growth.CASES.items():
+        for kind, (channels, _, frames, _) in growth.CASES.items():
             factors = zip(*(growth.growth(kind, backend) for backend in backends.values()), strict=True)
             row(f"`{kind}`", f"{frames:,} x {channels:,}", *(" / ".join(f"{f:.1f}" for f in own) for own in factors))
 

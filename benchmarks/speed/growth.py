@@ -12,20 +12,20 @@ from tailwatch.kernels.backend import Backend
 from .library import noise
 from .timing import race
 
-# Each has its channels and frames, and its keys.
+# Each has its channels, its frames of warm-up and those after them, and its keys.
 CASES = {
-    "auto": (1000, 600, {}),
-    "oddstream": (5000, 200, {}),
-    "spot": (500, 6000, {}),
-    "dspot": (500, 6000, {}),
-    "sigma": (500, 500, {"warn_sigma": 20, "alarm_sigma": 20}),
-    "pdd": (2, 4000, {"risk": 1e-4}),
-    "matrix_profile": (2, 12_000, {"window": 50, "memory": 1000}),
+    "auto": (1000, 128, 500, {}),
+    "oddstream": (5000, 100, 100, {}),
+    "spot": (500, 1000, 5000, {}),
+    "dspot": (500, 1000, 5000, {}),
+    "sigma": (500, 10, 500, {"warn_sigma": 20, "alarm_sigma": 20}),
+    "pdd": (2, 1000, 3000, {"risk": 1e-4}),
+    "matrix_profile": (2, 1000, 10_000, {"window": 50, "memory": 1000}),
 }
 
 
 def _play(kind: str, backend: Backend, values: measure.Floats) -> None:
-    line = measure.pipeline(Layout(values.shape[1]), backend, detector={"type": kind, **CASES[kind][2]})
+    line = measure.pipeline(Layout(values.shape[1]), backend, detector={"type": kind, **CASES[kind][3]})
     rows = min(max(BLOCK_VALUES // values.shape[1], 5), 1000)
     for start in range(0, len(values), rows):
         part = values[start : start + rows]
@@ -34,8 +34,9 @@ def _play(kind: str, backend: Backend, values: measure.Floats) -> None:
 
 def growth(kind: str, backend: Backend) -> list[float]:
     """By what factor time grows with the channels and with the length, and then the peak of allocated memory."""
-    channels, frames, _ = CASES[kind]
-    shapes = {"base": (frames, channels), "wide": (frames, 10 * channels), "long": (10 * frames, channels)}
+    channels, warmup, frames, _ = CASES[kind]
+    shapes = {"base": (warmup + frames, channels), "wide": (warmup + frames, 10 * channels)}
+    shapes["long"] = warmup + 10 * frames, channels
     runs = {name: partial(_play, kind, backend, noise(*shape)) for name, shape in shapes.items()}
     seconds, peaks = race(runs, 2), {}
     for name, run in runs.items():

@@ -41,7 +41,7 @@ def _load_scaled(window: Array, first: int, taper: Array, tile: Array, scale: Ar
         for c in range(width):
             value = _bounded(np.float64(row[c]))
             mean[c] += value
-            low[c], high[c] = value if value < low[c] else low[c], value if value > high[c] else high[c]
+            low[c], high[c] = min(low[c], value) + 0.0, max(high[c], value) + 0.0  # as in `features`
     for c in range(width):
         mean[c] /= len(window)
         scale[c] = max(high[c] - mean[c], mean[c] - low[c], 1e-150)

@@ -1,4 +1,7 @@
-"""Twins of `kernels.features`. Inner loops run across channels, so they vectorise."""
+"""Twins of `kernels.features`. Inner loops run across channels, so they vectorise.
+
+Adding 0.0 to a minimum or a maximum keeps LLVM from making its store a masked one, which is slow on AMD's Zen 2.
+"""
 
 import math
 from functools import lru_cache
@@ -60,8 +63,8 @@ def _rolling(x: Array, out: Array, scratch: Array) -> None:
                 lumps[c] += step * (own_spread[c] - block_mean[c])
         if t >= 2 * BLOCK - 1:
             for c in range(width):
-                shift[c] = max(shift[c], abs(own_sum[c] - last_sum[c]))
-                change[c] = max(change[c], abs(own_spread[c] - last_spread[c]))
+                shift[c] = max(shift[c], abs(own_sum[c] - last_sum[c])) + 0.0
+                change[c] = max(change[c], abs(own_spread[c] - last_spread[c])) + 0.0
     for c in range(width):
         lumps[c] /= (frames // BLOCK - 1) * (BLOCK - 1) ** 2
         shift[c] /= BLOCK
@@ -97,7 +100,7 @@ def _tile(x: Array, basis: Array, network: Array, out: Array, scratch: Array) ->
         deviation[c] = math.sqrt(variance[c])
     _rolling(x, out, scratch)
 
-    above, below = np.zeros(width), np.zeros(width)
+    above, below = np.zeros(width, np.int64), np.zeros(width, np.int64)
     for t in range(frames):
         row, straight, bent = x[t], basis[0, t], basis[1, t]
         for c in range(width):
@@ -110,7 +113,7 @@ def _tile(x: Array, basis: Array, network: Array, out: Array, scratch: Array) ->
         low, high = network[k, 0], network[k, 1]
         for c in range(width):
             a, b = x[low, c], x[high, c]
-            x[low, c], x[high, c] = a if a < b else b, a if a > b else b
+            x[low, c], x[high, c] = min(a, b) + 0.0, max(a, b) + 0.0
     quarter, middle = frames // 4, out[11]
     for t in range(quarter, frames - quarter):
         row = x[t]
@@ -126,7 +129,7 @@ def _tile(x: Array, basis: Array, network: Array, out: Array, scratch: Array) ->
         out[10, c] = mean[c] + x[frames - 1, c]
         out[11, c] = (mean[c] + out[11, c] / (frames - 2 * quarter)) / divisor
         out[12, c] = cubes[c] / max(deviation[c], TINY)
-        out[13, c] = max(below[c], 1.0) / max(above[c], 1.0)
+        out[13, c] = max(below[c], 1) / max(above[c], 1)
 
 
 @compiled

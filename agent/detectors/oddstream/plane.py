@@ -19,6 +19,7 @@ _FARTHEST = 1e12  # readings are clipped at this many typical deviations
 
 _SQUARES = [NAMES.index(name) for name in ("variance", "vchange", "fano", "moment3")]
 _FOURTH_POWERS = [NAMES.index(name) for name in ("lumpiness", "spikiness")]
+_EXTREMES = slice(NAMES.index("minimum"), NAMES.index("maximum") + 1)
 _HIGH_LOW, _CURVATURE = NAMES.index("high_low"), NAMES.index("curvature")
 
 
@@ -76,7 +77,7 @@ class Plane:
         xp, fit = self._backend.xp, self.fit
         raw = _raw_features(series, fit.units, self._backend)
         features = _tamed(xp, raw) if fit.tame else raw
-        return (features.T - self._centre) @ self._axes, raw
+        return (self._axes.T @ (features - self._centre[:, None])).T, raw
 
     def psi(self, points: Array) -> Array:
         """The paper's score of points in the plane."""
@@ -120,10 +121,12 @@ def _raw_features(series: Array, units: NDArray[np.float64], backend: Backend) -
     for first in range(0, series.shape[1], width):
         tile = series[:, first : first + width] - origin
         tile *= 1 / max(scale, TINY)
-        if not bool((tile.max() <= _FARTHEST) & (tile.min() >= -_FARTHEST)):
-            tile = xp.clip(tile, -_FARTHEST, _FARTHEST)
-        parts.append(backend.window_features(tile))
-    return xp.concatenate(parts, axis=1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = backend.window_features(tile)
+        if not float(xp.abs(found[_EXTREMES]).max()) <= _FARTHEST:
+            found = backend.window_features(xp.clip(tile, -_FARTHEST, _FARTHEST))
+        parts.append(found)
+    return xp.concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
 
 
 def _tamed(xp: Namespace, raw: Array) -> Array:

@@ -32,11 +32,12 @@ class Reference:
         xp, known = self._xp, usable & (self.count > 0)
         if not len(some := xp.flatnonzero(known)):
             return Departure(xp.zeros(len(level)), _LEAST_SHIFT, known, known)
+        whole = len(some) == len(level)
         moved, louder, usual = rows = xp.empty((3, len(level)))
         xp.maximum(self.noise, TINY, out=usual)
         xp.subtract(level, self.level, out=moved)
         xp.log(xp.maximum(noise, TINY) / usual, out=louder)
-        middle = quantile(xp, rows.take(some, axis=1), 0.5)
+        middle = quantile(xp, rows if whole else rows.take(some, axis=1), 0.5)
         rows[:2] -= middle[:2, None]
         moved *= known
         usual = xp.maximum(usual, middle[2])  # a very smooth channel would make any wander look large
@@ -44,7 +45,7 @@ class Reference:
         moved /= usual
         rows[2] = shift
         changes = xp.abs(rows)
-        crowd = quantile(xp, changes.take(some, axis=1), _CROWD) + 1e-6
+        crowd = quantile(xp, changes if whole else changes.take(some, axis=1), _CROWD) + 1e-6
         apart = known & (changes[:2] > _STRAY * crowd[:2, None])
         return Departure(shift, max(_FLAG * float(crowd[2]), _LEAST_SHIFT), apart[0], apart[0] | apart[1])
 
