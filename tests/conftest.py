@@ -15,6 +15,7 @@ from tests.support.broker import Broker, has_mosquitto
 from tests.support.device import Device
 from tests.support.instruments import Server
 from tests.support.site import Site
+from tests.support.web import chromium
 
 
 @cache
@@ -65,6 +66,16 @@ def site(tmp_path, cleanup):
 def mosquitto():
     if not has_mosquitto():
         pytest.skip("Mosquitto is not installed")
+
+
+@pytest.fixture
+def browse(cleanup):
+    """Opens an address in headless Chromium. An error in the page, or a request to another host, fails the test."""
+    if not (path := shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")):
+        pytest.skip("Chromium is not installed")
+    problems = []
+    yield cleanup.enter_context(chromium(path, problems))
+    assert not problems
 
 
 @pytest.fixture

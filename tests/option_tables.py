@@ -1,12 +1,13 @@
-"""Rewrites the tables of keys in the docs from the structs that declare them. `make docs` runs it."""
+"""Rewrites the docs' tables of keys and the JSON Schema from the structs that declare them. `make docs` runs it."""
 
 import json
 import re
 
 import msgspec
 
+from tailwatch.agent.alarms.event import json_schema
 from tailwatch.agent.alarms.tracker import AlarmOptions
-from tailwatch.agent.config import options
+from tailwatch.agent.config import options, outlets
 from tailwatch.agent.config.convert import expected
 from tailwatch.agent.detectors import DETECTORS
 from tailwatch.agent.detectors.faults import FaultOptions
@@ -21,12 +22,16 @@ from tailwatch.drivers.polled.modbus import ModbusOptions
 from tailwatch.drivers.polled.registers import Register
 from tailwatch.drivers.polled.sdi12 import Measurement
 from tailwatch.drivers.simulator import Scene
+from tests.support.broker import SCHEMA
 from tests.support.site import ROOT
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 STRUCTS = {
     "agent": options.AgentOptions,
     "mqtt": options.MqttOptions,
+    "http": outlets.HttpOptions,
+    "sparkplug": outlets.SparkplugOptions,
+    "evidence": outlets.EvidenceOptions,
     "source": options.SourceOptions,
     "zone": options.ZoneOptions,
     "alarm": AlarmOptions,
@@ -69,5 +74,6 @@ def undocumented():
 
 
 if __name__ == "__main__":
+    SCHEMA.write_text(json.dumps(json_schema(), indent=1) + "\n")
     for page in PAGES:
         page.write_text(render(page), encoding="utf-8")

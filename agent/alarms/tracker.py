@@ -19,8 +19,9 @@ from .zones import Zone, locate
 
 _UPDATE_SECONDS = 5
 _UPDATE_FRAMES = 50
-_MERGE_GAP = 10
-_STRONGER, _WIDER = 10.0, 3.0  # a leap by either factor is a new event inside a standing alarm
+CHATTERING = "; chattering"
+CLEAR_AFTER, MERGE_GAP = 20, 10
+STRONGER, WIDER = 10.0, 3.0  # a leap by either factor is a new event inside a standing alarm
 _FADE, _GROW = 0.97, 1.03  # the most that an alarm's usual size changes in a frame
 
 
@@ -31,7 +32,7 @@ class AlarmOptions(msgspec.Struct, frozen=True, kw_only=True):
         Annotated[int, Meta(ge=1)] | None,
         Meta(description="Frames flagged in a row before an alarm is raised. Unset: 2, or 1 for a strong flag."),
     ] = None
-    clear_after: Annotated[int, Meta(ge=1, description="Quiet frames before it clears.")] = 20
+    clear_after: Annotated[int, Meta(ge=1, description="Quiet frames before it clears.")] = CLEAR_AFTER
     merge_gap: Annotated[
         Annotated[int, Meta(ge=0)] | None,
         Meta(
@@ -43,6 +44,17 @@ class AlarmOptions(msgspec.Struct, frozen=True, kw_only=True):
         Annotated[int, Meta(ge=1)] | None,
         Meta(description="Fewest frames between updates of one alarm. Unset: 50, or 5 s at `rate_hz` if more."),
     ] = None
+    chatter_s: Annotated[
+        Annotated[float, Meta(ge=0, le=86_400)] | None,
+        Meta(
+            description="An alarm that keeps coming back within this many seconds is folded into one. "
+            "Unset: 60, or 0 if `clear_after` asks for quicker clears than its default."
+        ),
+    ] = None
+
+    def frames_between_updates(self, layout: Layout) -> int:
+        """`update_every`, or its default."""
+        return self.update_every or max(_UPDATE_FRAMES, round(_UPDATE_SECONDS * (layout.rate_hz or 0)))
 
 
 class Opinion(NamedTuple):
@@ -87,9 +99,11 @@ class Tracker:
 
     def __init__(self, source: str, kind: Kind, layout: Layout, options: AlarmOptions, zones: Sequence[Zone]) -> None:
         self._source, self._kind, self._layout, self._options, self._zones = source, kind, layout, options, zones
-        self._update_every = options.update_every or max(_UPDATE_FRAMES, round(_UPDATE_SECONDS * (layout.rate_hz or 0)))
+        self._update_every = options.frames_between_updates(layout)
         self.alarms: list[Alarm] = []
         self.flagged_at = np.full(layout.channels, -(2**62))
+        self.superseded: set[str] = set()
+        """The alarms that the last step cleared because others took their place."""
 
     def copy(self) -> "Tracker":
         """One that stays as this is now."""
@@ -99,6 +113,7 @@ class Tracker:
 
     def step(self, start: int, times: NDArray[np.int64], opinions: Sequence[Opinion]) -> list[Event]:
         """Take the verdicts on a block whose first frame has the number `start`."""
+        self.superseded = set()
         levels = [level for opinion in opinions if (level := opinion.verdict.level).max(initial=0)]
         if not levels and not self.alarms:
             return []
@@ -140,7 +155,7 @@ class Tracker:
         first, last = max(first, 0), min(last, self._layout.channels - 1)
         text = event.message.partition(f"{self._layout.place(first, last)}: ")[2] or event.message
         score, threshold = (np.nan if value is None else value for value in (event.score, event.threshold))
-        reason = Reason(score, threshold, text)
+        reason = Reason(score, threshold, text.partition(CHATTERING)[0])
         alarm = Alarm(event.id, began, nanoseconds(event.started), first, last, (first, last), reason=reason)
         alarm.severity = (
             "info" if any(zone.severity for zone in self._zones if zone.name == event.zone) else event.severity
@@ -169,13 +184,14 @@ class Tracker:
             )
             settled = frame - max(alarm.began, alarm.held_until) > self._options.clear_after
             mature = alarm.told is not None and settled and not alarm.adopted
-            wider = len(inside) > _WIDER * alarm.usual_width + _MERGE_GAP
+            wider = len(inside) > WIDER * alarm.usual_width + MERGE_GAP
             fresh = any(o.verdict.fresh is not None and o.verdict.fresh[row, inside].any() for o in opinions)
-            if mature and (wider or fresh or strength > _STRONGER * alarm.usual_strength):
+            if mature and (wider or fresh or strength > STRONGER * alarm.usual_strength):
                 # An operator who has dealt with the old alarm must hear of this one.
                 new = self._open(int(inside[0]), int(inside[-1]), frame, now)
                 new.flagged_at, new.count = frame, alarm.count
                 self.alarms.remove(alarm)
+                self.superseded.add(alarm.id)
                 events.append(self._event(alarm, "cleared", frame, now, f"replaced by the stronger alarm {new.id}"))
                 alarm, mature = new, False
             alarm.usual_strength = _follow(alarm.usual_strength, strength, mature)
@@ -194,7 +210,7 @@ class Tracker:
         if self._layout.names is not None:
             return 0
         gap = self._options.merge_gap
-        return 1 + (max(_MERGE_GAP, width // 4) if gap is None else gap)
+        return 1 + (max(MERGE_GAP, width // 4) if gap is None else gap)
 
     def _stretches(self, channels: NDArray[np.intp]) -> Iterator[tuple[int, int]]:
         breaks = np.flatnonzero(channels[1:] - channels[:-1] > self._reach(0))
@@ -219,6 +235,7 @@ class Tracker:
             alarm.usual_strength += other.usual_strength
             alarm.usual_width += other.usual_width
             if other.told:
+                self.superseded.add(other.id)
                 events.append(self._event(other, "cleared", frame, now, f"now part of alarm {alarm.id}"))
         alarm.first, alarm.last = min(alarm.first, first), max(alarm.last, last)
         alarm.widest = min(alarm.widest[0], first), max(alarm.widest[1], last)

@@ -19,6 +19,20 @@ class Zone(NamedTuple):
     severity: Severity | None
 
 
+def masks(zones: Sequence[Zone]) -> dict[str, NDArray[np.bool_]]:
+    """By name. Zones of one name are one place."""
+    found: dict[str, NDArray[np.bool_]] = {}
+    for zone in zones:
+        found[zone.name] = found[zone.name] | zone.mask if zone.name in found else zone.mask
+    return found
+
+
+def stretches(mask: NDArray[np.bool_]) -> list[tuple[int, int]]:
+    """The first and the last channel of each unbroken part."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return [(first, stop - 1) for first, stop in zip(edges[::2], edges[1::2], strict=True)]
+
+
 def locate(zones: Sequence[Zone], first: int, last: int, severity: Severity) -> tuple[str | None, Severity]:
     """The zone and severity of an alarm on a stretch of channels.
 

@@ -5,14 +5,19 @@ import sys
 from argparse import Namespace
 from collections import Counter
 from importlib.util import find_spec
+from ipaddress import ip_address
 
 from tailwatch.agent.alarms.event import duration, printable
 from tailwatch.agent.config import Config, ConfigError, load
 from tailwatch.agent.config.plan import Plan, plan
+from tailwatch.agent.evidence import recorder
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.offline import speed
 from tailwatch.agent.publish import security
 from tailwatch.agent.publish.publisher import topic_root
+from tailwatch.agent.service import outlets
+from tailwatch.agent.view import history
+from tailwatch.agent.web import access
 from tailwatch.drivers import SourceError
 from tailwatch.drivers.text import encoding_notes
 from tailwatch.kernels.backend import BackendError, BackendName, select
@@ -63,6 +68,22 @@ def _overload(planned: Plan, name: BackendName) -> list[str]:
     ]
 
 
+def _outlets(config: Config) -> list[str]:
+    outlets.check(config)
+    lines = [f"takes commands on {topic_root(config.id)}/command"] * config.mqtt.commands
+    if sparkplug := config.sparkplug:
+        lines.append(f"is the Sparkplug node {sparkplug.group}/{sparkplug.node or config.id}")
+    if http := config.http:
+        lines.append(f"serves its page at {http.url}, with the token in {access.token_place(http, config.state_dir)}")
+        if http.token_credential and "CREDENTIALS_DIRECTORY" not in os.environ:
+            lines.append(f"warning: the credential {http.token_credential!r} can be checked only under systemd")
+        else:
+            access.given_token(http)
+        if not ip_address(http.address[0]).is_loopback:
+            lines.append("warning: the page's token crosses the network in the clear; use a VPN, or a proxy with TLS")
+    return lines
+
+
 def _inspect(config: Config) -> list[str]:
     lines, megabytes, types = [], float(_BASE_MB), set[str]()
     unknown, arrays = [], 0.0
@@ -79,6 +100,8 @@ def _inspect(config: Config) -> list[str]:
             planned = plan(source, Layout.of(channels))
             lines.append(_describe(planned))
             megabytes += planned.memory / 1e6
+            megabytes += history.memory(planned.layout) / 1e6 * bool(config.http)
+            megabytes += recorder.lengths(planned, config.evidence)[2] / 1e6 * bool(config.evidence.store_mb)
             arrays += planned.memory / 1e6
             types.update(planned.types())
             warnings = warnings + planned.warnings()
@@ -110,6 +133,7 @@ def _inspect(config: Config) -> list[str]:
     return [
         *lines,
         f"publishes to {broker} under {topic_root(config.id)}/",
+        *_outlets(config),
         f"keeps its state in {config.state_dir}",
         f"memory: about {round(megabytes, -1):,.0f} MB at most"
         + (f", and what {', '.join(unknown)} will need" if unknown else ""),

@@ -38,11 +38,39 @@ def _replay_arguments(replay: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="PATH",
-        help="CSV, .npy, DAS or DTS files, or folders, read as one stream",
+        help="CSV, .npy, DAS or DTS files, or folders, read as one stream; or an alarm's clip",
     )
     add("--json", action="store_true", help="print one event a line, and nothing else on standard output")
     add("--scores", type=Path, metavar="OUT.npz", help="save the flag and the score of every value")
+    add("--report", type=Path, metavar="OUT.html", help="write one page with the waterfall or traces and the alarms")
     _detecting_arguments(replay)
+
+
+def _handling_arguments(command: argparse.ArgumentParser, action: str) -> None:
+    add = command.add_argument
+    add(
+        "targets",
+        nargs="*",
+        metavar="[CONFIG] ALARM",
+        help="the agent's config (default: the installed one), and ids of alarms or their first characters; "
+        "with nothing to act on, the alarms are listed",
+    )
+    add("--config", type=Path, help="another way to name the config")
+    if action == "ack":
+        add("--all", action="store_true", help="all that are not acknowledged yet")
+    else:
+        add("--source", help="this source, or with --zone or --channels a part of it")
+        add("--zone", metavar="NAME")
+        add("--channels", metavar="A,B", help="names of sensors, or the first and last channel of a cable")
+    if action == "shelve":
+        add("--for", dest="duration", default="1h", metavar="TIME", help="such as 90s, 30m, 8h or 2d (default: 1h)")
+    add("--by", metavar="NAME", help="who does it (default: your login)")
+    add("--note", metavar="TEXT", default="", help="why")
+    add = command.add_argument_group("through the broker, for an agent with commands = true").add_argument
+    add("--agent", metavar="ID", help="the gateway")
+    add("--host", help="the broker (default: the config's, or localhost)")
+    add("--port", type=int, help="its port")
+    command.set_defaults(module="handle")
 
 
 def _evaluate_arguments(evaluate: argparse.ArgumentParser) -> None:
@@ -133,8 +161,11 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, text: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
 
-    demo = command("demo", "watch a simulated fence through a serial port and an embedded broker")
+    demo = command("demo", "watch a simulated fence through a serial port, an embedded broker and the page")
     demo.add_argument("--seconds", type=_positive, default=45.0, metavar="N", help="how long to run (default: 45)")
+    demo.add_argument("--no-browser", action="store_true", help="only print the page's address")
+    demo.add_argument("--host", help="publish to this broker, in place of the embedded one")
+    demo.add_argument("--port", type=int, help="its port (default: 1883)")
     command("run", "run the service").add_argument("config", type=Path, metavar="CONFIG")
     command("check", "validate a config without touching a device").add_argument("config", type=Path, metavar="CONFIG")
     _replay_arguments(command("replay", "find the alarms in a recording"))
@@ -152,15 +183,27 @@ def _parser() -> argparse.ArgumentParser:
     add("config", nargs="?", type=Path, metavar="CONFIG", help="take the broker, the login and the agent from this")
     add("--host", help="the broker (default: localhost)")
     add("--port", type=int, help="its port (default: 1883)")
-    add("--agent", metavar="ID", help="follow one gateway (default: all)")
+    add("--agent", metavar="ID", help="follow one gateway, or those that match, such as 'north-*' (default: all)")
     add("--json", action="store_true", help="print one event a line, and nothing else on standard output")
     add("--seconds", type=_positive, metavar="N", help="stop after this long")
+
+    for action, text in (
+        ("ack", "acknowledge alarms"),
+        ("shelve", "silence an alarm, a zone or a source for a limited time"),
+        ("unshelve", "end that early"),
+        ("relearn", "take the present state of an alarm's place or a zone as normal, or have a source warm up anew"),
+    ):
+        _handling_arguments(command(action, text), action)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status 2 is a fault in the command, the config or the input."""
-    arguments = _parser().parse_args(argv)
+    arguments, rest = (parser := _parser()).parse_known_args(argv)
+    if rest and hasattr(arguments, "targets") and not any(word.startswith("-") for word in rest):
+        arguments.targets += rest  # those that follow an option
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
     # BLAS would start a thread a core for matrices of 14 columns, and spin them while it waits.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
@@ -174,7 +217,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     from tailwatch.kernels.backend import BackendError
 
     try:
-        return int(importlib.import_module(f"{__package__}.{arguments.command}").main(arguments))
+        return int(
+            importlib.import_module(f"{__package__}.{getattr(arguments, 'module', arguments.command)}").main(arguments)
+        )
     except (UsageError, ConfigError, SourceError, BackendError, StateError) as error:
         print(f"tailwatch: {printable(str(error))}", file=sys.stderr)
         return 2

@@ -11,6 +11,7 @@ from tailwatch.agent.config.load import read
 from tailwatch.agent.config.options import SourceOptions
 from tailwatch.agent.config.plan import build_stages, default_detector
 from tailwatch.agent.config.source import SECTIONS, parse_source
+from tailwatch.agent.evidence.clip import Header
 from tailwatch.agent.layout import Layout
 from tailwatch.drivers.base import Channels
 from tailwatch.drivers.files.reader import ReadingOptions
@@ -28,16 +29,38 @@ def pairs(settings: Sequence[str], flag: str) -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in parts}
 
 
+def _reading(path: Path) -> dict[str, Any]:
+    return {"driver": "file", "path": str(path)}
+
+
+def _for_clip(table: Mapping[str, Any], layout: Layout) -> dict[str, Any]:
+    """Without what the clip has been through, and without the zones that lie outside it."""
+
+    def inside(zone: Mapping[str, Any]) -> bool:
+        try:
+            return bool(len(layout.pick(zone.get("channels"), zone.get("from_m"), zone.get("to_m"))))
+        except (ValueError, TypeError):
+            return False
+
+    kept = {key: table[key] for key in ("name", "gap_s", "detector", "alarm", "sensor") if key in table}
+    return kept | {"zone": list(filter(inside, tables(table.get("zone", []), "", "source.zone")))}
+
+
 class Setting:
     """The `[[source]]` that the arguments stand for."""
 
-    def __init__(self, arguments: Namespace, path: Path) -> None:
-        self._arguments = arguments
+    def __init__(self, arguments: Namespace, path: Path, clip: Header | None = None) -> None:
+        """A `clip` has been through the stages, and brings its own detectors unless there is a config."""
+        self._arguments, self._clip = arguments, clip
         self.config: Config | None = load(arguments.config) if arguments.config else None
         if arguments.source and not self.config:
             raise UsageError("--source picks from a config; add --config")
-        configured = chosen_source(self.config, arguments.config, arguments.source) if self.config else None
+        names = [source.name for source in self.config.sources] if self.config else []
+        name = arguments.source or (clip.event.source if clip and clip.event.source in names else None)
+        configured = chosen_source(self.config, arguments.config, name) if self.config else None
         self._table = self._source_table(configured, path)
+        if clip:
+            self._table = _for_clip(self._table if configured else clip.source, clip.layout) | _reading(path)
         self._bare = parse_source(self._table, 1, Path())
         self.reading: ReadingOptions = self._bare.driver_options
         self.declared = self._bare.driver().declared
@@ -55,11 +78,11 @@ class Setting:
             table = {key: value for key, value in own.items() if key in keep}
         if span := {key: value for key in ("from_m", "to_m") if (value := getattr(arguments, key)) is not None}:
             table["stage"] = [{"type": "select", **span}, *tables(table.get("stage", []), "", "")]
-        return table | reading_keys(arguments) | {"driver": "file", "path": str(path)}
+        return table | reading_keys(arguments) | _reading(path)
 
     def detectors(self, channels: Channels) -> list[dict[str, Any]]:
         """Their sections, after `--detector` and `--set`."""
-        arguments, raw = self._arguments, Layout.of(channels)
+        arguments, raw = self._arguments, self._clip.layout if self._clip else Layout.of(channels)
         entries = tables(self._table.get("detector", []), "", "source.detector")
         if kind := arguments.detector:
             entries = [entry for entry in entries if entry["type"] == kind] or [{"type": kind}]

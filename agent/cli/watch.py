@@ -7,29 +7,36 @@ from argparse import Namespace
 from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import msgspec
 
 from tailwatch.agent.alarms.event import Event, printable
-from tailwatch.agent.config import load
+from tailwatch.agent.config import Config, load
 from tailwatch.agent.config.convert import build
 from tailwatch.agent.config.options import AgentOptions, MqttOptions
 from tailwatch.agent.publish.link import News
 from tailwatch.agent.publish.publisher import topic_root
 from tailwatch.agent.publish.session import Session
 
+from .fleet import Fleet
 from .main import UsageError
 
-_REMEMBERED = 10_000
+_REMEMBERED = 100_000
 
 
 class Viewer:
-    """Prints events once each, the alarms that already stand, and changes of status."""
+    """Prints events once each, the alarms that already stand, and what is amiss in the fleet.
+
+    `agent` may be a pattern with `*` and `?`.
+    """
 
     def __init__(self, options: MqttOptions, agent: str | None, as_json: bool = False) -> None:
         self._session = Session(options, f"tailwatch-watch-{os.urandom(3).hex()}")
-        self._broker, self._root, self._json = "{}:{}".format(*options.address), topic_root(agent or "+"), as_json
+        self._pattern = agent.replace("[", "[[]") if agent else "*"
+        self._root = topic_root("+" if not agent or {"*", "?"} & set(agent) else agent)
+        self._broker, self._json, self.fleet = "{}:{}".format(*options.address), as_json, Fleet()
         self._seen: OrderedDict[tuple[str, int, str], None] = OrderedDict()
         self._known: set[str] = set()  # agents whose standing alarms have been shown
         self._problem = ""
@@ -51,7 +58,7 @@ class Viewer:
         elif news.what == "acknowledged":
             self.subscribed, self._problem = True, ""
             self._known.clear()
-            self._remark(f"watching {self._root}/ on {self._broker}")
+            self.remark(f"watching {self._root}/ on {self._broker}")
         elif news.what == "message":
             self._message(news.text, news.payload)
         elif news.what != "down":
@@ -60,23 +67,27 @@ class Viewer:
             )
         elif news.text != self._problem:
             self._problem = news.text
-            self._remark(f"{self._broker}: {news.text}; trying again")
+            self.remark(f"{self._broker}: {news.text}; trying again")
 
     def _message(self, topic: str, payload: bytes) -> None:
         _, agent, kind, *_ = topic.split("/")
         try:
-            if not payload:  # a retained message was deleted
+            if not fnmatchcase(agent, self._pattern):
                 return
             if kind == "status":
-                self._remark(f"{agent} is {payload.decode()[:20]}")
+                self.remark(self.fleet.status(agent, payload.decode()[:20]))
+            elif not payload:  # a retained message was deleted
+                return
             elif kind == "alarm":
-                self._show(msgspec.json.decode(payload, type=Event), payload)
+                event = msgspec.json.decode(payload, type=Event)
+                self.remark(self.fleet.arrived(agent, event.seq, (event.agent, event.seq, event.id) in self._seen))
+                self._show(event, payload)
             elif agent not in self._known:
                 self._known.add(agent)
                 for event in msgspec.json.decode(payload, type=list[Event]):
                     self._show(event, event.json())
         except (ValueError, RecursionError, msgspec.MsgspecError) as error:
-            self._remark(f"{topic}: skipped a message that is no Tailwatch event ({error})")
+            self.remark(f"{topic}: skipped a message that is no Tailwatch event ({error})")
 
     def _show(self, event: Event, payload: bytes) -> None:
         if (key := (event.agent, event.seq, event.id)) in self._seen:
@@ -84,21 +95,33 @@ class Viewer:
         self._seen[key] = None
         if len(self._seen) > _REMEMBERED:
             self._seen.popitem(last=False)
-        print(msgspec.json.format(payload, indent=-1).decode() if self._json else event.line())
+        print(
+            msgspec.json.format(payload, indent=-1).decode()
+            if self._json
+            else f"{event.line()}  [{printable(event.id)}]"
+        )
 
-    def _remark(self, text: str) -> None:
-        print(printable(text), file=sys.stderr if self._json else sys.stdout)
+    def remark(self, text: str) -> None:
+        """Print what is no event, if anything."""
+        if text:
+            print(printable(text), file=sys.stderr if self._json else sys.stdout)
+
+
+def broker(arguments: Namespace, config: Config | None, agent: str | None) -> MqttOptions:
+    """The config's, with `--host` and `--port`. Raises `ConfigError`, also if `agent` is not fit for a topic."""
+    given = {key: value for key in ("host", "port") if (value := getattr(arguments, key)) is not None}
+    build(MqttOptions, given, arguments.command, Path())
+    build(AgentOptions, {"id": agent} if agent else {}, "--agent", Path())
+    return msgspec.structs.replace(config.mqtt if config else MqttOptions(), **given)
 
 
 def main(arguments: Namespace) -> int:
     config = load(arguments.config) if arguments.config else None
-    given = {key: value for key in ("host", "port") if (value := getattr(arguments, key)) is not None}
-    build(MqttOptions, given, "watch", Path())
-    build(AgentOptions, {"id": arguments.agent} if arguments.agent else {}, "--agent", Path())
-    options = msgspec.structs.replace(config.mqtt if config else MqttOptions(), **given)
-    viewer = Viewer(options, arguments.agent or (config.id if config else None), arguments.json)
+    agent = {"+": "*", "#": "*"}.get(arguments.agent, arguments.agent)
+    viewer = Viewer(broker(arguments, config, agent), agent or (config.id if config else None), arguments.json)
     deadline = time.monotonic() + (arguments.seconds or float("inf"))
     with suppress(KeyboardInterrupt):
         viewer.run(lambda: time.monotonic() < deadline)
     viewer.close()
+    viewer.remark(viewer.fleet.summary())
     return 0 if viewer.subscribed else 1

@@ -4,7 +4,7 @@ import os
 import re
 import socket
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from tailwatch.drivers.text import open_text
 
 from .convert import ConfigError, build, refuse_unknown, tables
 from .options import AgentOptions, MqttOptions, SourceOptions
+from .outlets import EvidenceOptions, HttpOptions, SparkplugOptions
 from .plan import plan
 from .source import Source, parse_source
 
@@ -24,6 +25,8 @@ else:
 MAX_CHARACTERS = 4_000_000
 MAX_SOURCES = 256
 _REPEATED = ("stage", "detector", "zone", "grating", "register", "measurement", "scene")
+_OPTIONAL: dict[str, Any] = {"http": HttpOptions, "sparkplug": SparkplugOptions, "evidence": EvidenceOptions}
+_ELSEWHERE = {"http": dict.fromkeys(("host", "port"), 'write listen = "127.0.0.1:8650"')}
 _PASSWORD_HINT = "a password is kept out of the config; put it in a file and set password_file"
 _SYNTAX_HINTS = (
     (r"[\u2018\u2019\u201c\u201d\u201e]", "replace the curly quotes with straight ones"),
@@ -44,6 +47,9 @@ class Config:
     agent: AgentOptions
     mqtt: MqttOptions
     sources: tuple[Source, ...]
+    http: HttpOptions | None = None
+    sparkplug: SparkplugOptions | None = None
+    evidence: EvidenceOptions = field(default_factory=EvidenceOptions)
 
     @property
     def id(self) -> str:
@@ -88,17 +94,25 @@ def read(path: Path) -> dict[str, Any]:
 
 def parse(document: dict[str, Any], folder: Path) -> Config:
     """Check all that can be checked without opening a file or a device."""
-    sections = {"[[source]]": SourceOptions, "[mqtt]": MqttOptions, "[agent]": AgentOptions}
+    sections = {f"[{name}]": keys for name, keys in _OPTIONAL.items()}
+    sections |= {"[[source]]": SourceOptions, "[mqtt]": MqttOptions, "[agent]": AgentOptions}
     hints = {key: f"it belongs under {name}" for name, keys in sections.items() for key in keys.__struct_fields__}
     hints |= {key: f"write [[source.{key}]] under its source" for key in _REPEATED}
     hints |= {key: f"write [source.{key}] under its source" for key in ("alarm", "sensor")}
     hints["password"] = _PASSWORD_HINT
-    refuse_unknown(document, ("agent", "mqtt", "source"), "at the top", hints)
+    hints["token"] = "a token is kept out of the config; put it in a file and set token_file"
+    refuse_unknown(document, ("agent", "mqtt", "source", *_OPTIONAL), "at the top", hints)
     agent = build(AgentOptions, document.get("agent", {}), "[agent]", folder, hints)
     mqtt = document.get("mqtt", {})
     if isinstance(mqtt, dict) and mqtt.get("protocol") == 5:
         mqtt = mqtt | {"protocol": "5"}
     mqtt = build(MqttOptions, mqtt, "[mqtt]", folder, hints)
+
+    optional = {
+        name: build(keys, document[name], f"[{name}]", folder, hints | _ELSEWHERE.get(name, {}))
+        for name, keys in _OPTIONAL.items()
+        if name in document
+    }
 
     entries = tables(document.get("source", []), "at the top", "source")
     if not entries:
@@ -111,7 +125,7 @@ def parse(document: dict[str, Any], folder: Path) -> Config:
             raise ConfigError(f"{source.where}: two sources have this name; give each its own")
         if known := source.driver().known():
             plan(source, Layout.of(known))
-    return Config(agent, mqtt, sources)
+    return Config(agent, mqtt, sources, **optional)
 
 
 def load(path: Path) -> Config:

@@ -80,6 +80,7 @@ class MqttOptions(msgspec.Struct, frozen=True, kw_only=True):
     ack_timeout_s: Annotated[Positive, Meta(description="Seconds without an acknowledgement before a reconnect.")] = (
         10.0
     )
+    commands: Annotated[bool, Meta(description="Accept acknowledgements, shelving and re-learning over MQTT.")] = False
 
     def __post_init__(self) -> None:
         if set(self.host) & set("/@ ") or self.host.count(":") == 1 or not self.host.isprintable():

@@ -9,11 +9,15 @@ from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 
 
-def free_port() -> int:
+def free_port(preferred: int = 0) -> int:
     """A TCP port on loopback that nothing listens on."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+    try:
+        with socket.create_server(("127.0.0.1", preferred)) as probe:
+            return int(probe.getsockname()[1])
+    except OSError:
+        if not preferred:
+            raise
+        return free_port()
 
 
 @contextmanager

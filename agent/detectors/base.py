@@ -76,6 +76,8 @@ class Verdict:
     """From a detector whose scores describe earlier frames. They rank the frames in place of `score`."""
     fresh: NDArray[np.bool_] | None = None
     """Flags that begin a new event, though an alarm may stand there."""
+    bounds: Callable[[], Sequence[NDArray[np.float64]]] | None = None
+    """Gives the lowest and the highest reading that would have passed, or NaN. It may be absent unless `traced`."""
 
     @classmethod
     def blank(cls, shape: tuple[int, ...]) -> "Verdict":
@@ -109,6 +111,9 @@ class Detector(ABC, Generic[OptionsT]):
     rehearsal: ClassVar[Mapping[str, Any] | None] = None
     """Options under which 200 frames reach all its compiled kernels."""
     rehearsal_widths: ClassVar[tuple[int, ...]] = (64,)
+    learns: ClassVar[bool] = True
+    traced = False
+    """Somebody looks at its work, so it keeps what `Verdict.bounds` and `portrait` need."""
 
     def __init__(self, options: OptionsT, layout: Layout, backend: Backend, overrides: Overrides = ()) -> None:
         self.check(options, layout, overrides)
@@ -144,6 +149,14 @@ class Detector(ABC, Generic[OptionsT]):
 
     def resume(self, alarmed: NDArray[np.bool_]) -> None:
         """Frames were lost before the next one. What drifted meanwhile is no anomaly, unless already `alarmed`."""
+
+    def accept(self, channels: NDArray[np.bool_]) -> bool:
+        """Take what these channels do now as normal. False if they have to warm up anew for that."""
+        return False
+
+    def portrait(self) -> dict[str, Any] | None:
+        """A picture of its reasoning for a report, if it is `traced` and has one."""
+        return None
 
     def lag(self) -> int:
         """The most frames that it may take, from now, to flag a fault that is already there."""

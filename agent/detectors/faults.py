@@ -41,7 +41,7 @@ class Faults(Detector[FaultOptions]):
     normal use gets four times its longest spell so far.
     """
 
-    Options = FaultOptions
+    Options, learns = FaultOptions, False
     rehearsal = MappingProxyType({})
 
     @classmethod

@@ -36,7 +36,7 @@ class Limits(Detector[LimitsOptions]):
     """
 
     Options = LimitsOptions
-    zone_keys = ("high", "low", "max_rate")
+    zone_keys, learns = ("high", "low", "max_rate"), False
     rehearsal = MappingProxyType({"high": 5.0, "max_rate": 5.0})
 
     @classmethod
@@ -96,5 +96,8 @@ class Limits(Detector[LimitsOptions]):
             way = "rising" if change > 0 else "falling"
             return Reason(abs(change), rate, f"{way} by {abs(change):.4g} a second, over the limit of {rate:.10g}")
 
+        def bounds() -> list[NDArray[np.float64]]:
+            return [np.broadcast_to(limit, values.shape) for limit in self._limits[1::-1]]
+
         to_host = self.backend.to_host
-        return Verdict(to_host(flag).astype(np.uint8) * np.uint8(STRONG), to_host(score), explain)
+        return Verdict(to_host(flag).astype(np.uint8) * np.uint8(STRONG), to_host(score), explain, bounds=bounds)

@@ -105,4 +105,9 @@ class Sigma(Detector[SigmaOptions]):
             text = f"reading {show(value, change)} is {far}{way} the recent mean of {show(usual, change)}"
             return Reason(min(sigmas, 1e6), float(limit), text)
 
-        return Verdict(level.astype(np.uint8), np.minimum(size, 1e6) / self._warn, explain)
+        def bounds() -> list[NDArray[np.float64]]:
+            usual, room = self.backend.to_host(mean), self.backend.to_host(deviation) * self._warn
+            unwatched = {"upper": -1, "lower": 1}.get(options.side)
+            return [usual + (np.nan if way == unwatched else way) * room for way in (-1, 1)]
+
+        return Verdict(level.astype(np.uint8), np.minimum(size, 1e6) / self._warn, explain, bounds=bounds)

@@ -32,16 +32,19 @@ class Member(NamedTuple):
 class Crew:
     """`members` are those of the plan. Beside them work the check for sensor faults, and any stand-ins."""
 
-    def __init__(self, plan: Plan, backend: Backend, pulse: Callable[[], None]) -> None:
-        self._plan, self._backend = plan, backend
-        self.members = [
-            Member(entry.type, DETECTORS[entry.type](entry.options, plan.layout, backend, entry.overrides), entry.band)
-            for entry in plan.detectors
-        ]
-        for member in self.members:
-            member.detector.pulse = pulse
+    def __init__(self, plan: Plan, backend: Backend, pulse: Callable[[], None], traced: bool) -> None:
+        self._plan, self._backend, self._pulse, self._traced = plan, backend, pulse, traced
+        self.members = self._recruit()
         self.faults = Faults(plan.source.sensor, plan.layout, backend)
         self._stand_ins: list[Member] = []
+
+    def _recruit(self) -> list[Member]:
+        members = []
+        for entry in self._plan.detectors:
+            detector = DETECTORS[entry.type](entry.options, self._plan.layout, self._backend, entry.overrides)
+            detector.pulse, detector.traced = self._pulse, self._traced
+            members.append(Member(entry.type, detector, entry.band))
+        return members
 
     def _all(self) -> list[Member]:
         return [*self.members, *self._stand_ins, Member(_SENSOR, self.faults, 0)]
@@ -71,6 +74,17 @@ class Crew:
         """As `Detector.resume`."""
         for _, detector, _ in self._all():
             detector.resume(alarmed)
+
+    def relearn(self, channels: NDArray[np.bool_] | None) -> None:
+        """Take what these channels do now as normal. Without any, forget all and warm up anew."""
+        self._stand_ins = []
+        for number, fresh in enumerate(self._recruit()):
+            old = self.members[number].detector
+            if not old.learns or (channels is not None and old.accept(channels)):
+                continue
+            if channels is not None:
+                carry(fresh.detector, old.state(), np.where(channels, -1, np.arange(len(channels))))
+            self.members[number] = fresh
 
     def degraded(self) -> NDArray[np.intp]:
         """The channels that some detector cannot judge properly at present."""

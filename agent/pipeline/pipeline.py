@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from tailwatch.agent.alarms.chatter import Chatter
 from tailwatch.agent.alarms.event import Event, Kind, alarm_id, timestamp
 from tailwatch.agent.alarms.tracker import Opinion, Tracker
 from tailwatch.agent.config import ConfigError
@@ -44,13 +45,16 @@ class Pipeline:
     If the GPU that `auto` chose fails, it goes on with the CPU as if it had run there all along.
     """
 
-    def __init__(self, plan: Plan, backend: Backend, pulse: Callable[[], None] = lambda: None) -> None:
-        """Slow detectors call `pulse` as they work."""
+    def __init__(
+        self, plan: Plan, backend: Backend, pulse: Callable[[], None] = lambda: None, traced: bool = False
+    ) -> None:
+        """Slow detectors call `pulse` as they work. With `traced`, they keep what a page or a report shows."""
         source, layout = plan.source, plan.layout
         self.plan, self.backend, self.frame, self._pulse = plan, backend, 0, pulse
         self._primed, self._moved = False, ""  # the latter says why it has left the GPU, until that is told
-        self.times = np.zeros(0, dtype=np.int64)
-        """Of the frames that were judged last."""
+        self._traced = traced
+        self.run = Run(np.zeros((0, layout.channels)), np.zeros(0, dtype=np.int64), np.zeros(0))
+        """The frames that were judged last, as the detectors saw them."""
         self._whole = Whole() if source.offline() else None
         # A zone's severity is for what happens in it, and does not mute a broken sensor.
         plain = [zone._replace(severity=None) for zone in plan.zones]
@@ -60,6 +64,7 @@ class Pipeline:
             "sensor": Tracker(source.name, "sensor", layout, at_once, plain),
             "baseline": Tracker(source.name, "baseline", layout, at_once, plain),
         }
+        self._chatter = {kind: Chatter(layout, source.alarm) for kind in ("anomaly", "sensor")}
         self._standby: Standby | None = None
         try:
             self._build()
@@ -67,8 +72,14 @@ class Pipeline:
             self._leave_gpu(error)
             self._build()
 
+    @property
+    def times(self) -> NDArray[np.int64]:
+        """Of the frames that were judged last."""
+        return self.run.times
+
     def _build(self) -> None:
-        self.intake, self._crew = Intake(self.plan, self.backend), Crew(self.plan, self.backend, self._pulse)
+        self.intake = Intake(self.plan, self.backend)
+        self._crew = Crew(self.plan, self.backend, self._pulse, self._traced)
         self._standby = Standby(self.backend) if self.backend.fallback else None
 
     def _leave_gpu(self, error: Exception) -> None:
@@ -85,7 +96,8 @@ class Pipeline:
         """Do this. If the GPU fails meanwhile, undo it and do it again on the CPU."""
         if standby := self._standby:
             trackers = {kind: tracker.copy() for kind, tracker in self._trackers.items()}
-            before = self.frame, self._primed, trackers, copy.copy(self._whole)
+            chatter = {kind: own.copy() for kind, own in self._chatter.items()}
+            before = self.frame, self._primed, trackers, chatter, copy.copy(self._whole)
             intake = self.intake.copy()
             standby.mark()
         try:
@@ -93,7 +105,7 @@ class Pipeline:
         except Exception as error:
             self._leave_gpu(error)
         assert standby
-        self.frame, self._primed, self._trackers, self._whole = before
+        self.frame, self._primed, self._trackers, self._chatter, self._whole = before
         self._build()
         if not (self.intake.take_over(intake) & standby.replay(self._crew)):
             self._moved += "; what was learnt from the latest frames is lost"
@@ -124,7 +136,7 @@ class Pipeline:
         """With a standby, nothing is given out until all of it has succeeded."""
         if self._standby:
             self._guarded(self._save)
-            parts = self._guarded(lambda: [(judgement, self.times) for judgement in work()])
+            parts = self._guarded(lambda: [(judgement, self.run) for judgement in work()])
         else:
             parts = None
         if moved := self._moved:
@@ -135,7 +147,7 @@ class Pipeline:
                 yield from work()
             except MemoryError as error:
                 self._leave_gpu(error)
-        for judgement, self.times in parts or ():
+        for judgement, self.run in parts or ():
             yield judgement
 
     def _save(self) -> None:
@@ -180,6 +192,15 @@ class Pipeline:
     def interrupt(self) -> None:
         """The next frame does not follow the last, and the caller has already said why."""
         self.intake.interrupted = True
+
+    def relearn(self, channels: NDArray[np.bool_] | None = None) -> None:
+        """Take what these channels do now as normal. Without any, forget all and warm up anew."""
+        self._primed = True
+        self._guarded(lambda: self._tell(Crew.relearn, channels))
+
+    def portraits(self) -> list[dict[str, Any]]:
+        """Those of the detectors that have one."""
+        return [found for _, detector, _ in self._crew.members if (found := detector.portrait())]
 
     def warmup(self) -> float:
         """How far the slowest detector's warm-up has come, from 0 to 1."""
@@ -230,7 +251,11 @@ class Pipeline:
             or not np.array_equal(match_channels(before, after), range(before.channels))
         ):
             told = [alarm.told for tracker in old._trackers.values() for alarm in tracker.alarms if alarm.told]
+            for chatter in old._chatter.values():
+                told = chatter.as_published(told)
             return self.adopt(told, now_ns), lost
+        for key, chatter in self._chatter.items():
+            chatter.take_over(old._chatter[key])
         for kind, tracker in self._trackers.items():
             tracker.alarms, tracker.flagged_at = old._trackers[kind].alarms, old._trackers[kind].flagged_at
         return [], None
@@ -241,12 +266,17 @@ class Pipeline:
             alarmed[alarm.first : alarm.last + 1] = True
         self._tell(Crew.resume, alarmed)
 
+    def _track(self, kind: Kind, opinions: list[Opinion]) -> list[Event]:
+        tracker = self._trackers[kind]
+        events = tracker.step(self.frame, self.times, opinions)
+        return self._chatter[kind].step(self.frame, self.times, self.run.seconds, events, tracker.superseded)
+
     def _judge(self, run: Run) -> Judgement:
         *opinions, faults = self._tell(Crew.opinions, run)
-        times = self.times = run.times
-        events = self._trackers["anomaly"].step(self.frame, times, opinions)
+        self.run, times = run, run.times
+        events = self._track("anomaly", opinions)
         self._tell(Crew.raised, Counter(name for e in events if e.state == "raised" for name in e.detectors))
-        events += self._trackers["sensor"].step(self.frame, times, [faults])
+        events += self._track("sensor", [faults])
         notices = [_announced(opinion) for opinion in opinions if opinion.verdict.notices]
         events += self._trackers["baseline"].step(self.frame, times, notices)
         self.frame += len(times)

@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from tailwatch.agent.config import ConfigError
 from tailwatch.agent.config.options import MqttOptions
@@ -33,13 +34,22 @@ class News(NamedTuple):
     text: str = ""
     number: int = 0
     payload: bytes = b""
+    retained: bool = False
+
+
+class Will(NamedTuple):
+    """What the broker publishes, with QoS 1, when the link dies."""
+
+    topic: str
+    payload: bytes
+    retain: bool
 
 
 class Link:
     """Connects in the background. Callbacks only pass `News` to `tell`, so nothing can end paho's thread."""
 
     def __init__(
-        self, options: MqttOptions, protocol: Protocol, name: str, will: str | None, tell: Callable[[News], None]
+        self, options: MqttOptions, protocol: Protocol, name: str, will: Will | None, tell: Callable[[News], None]
     ) -> None:
         self.protocol, self._options, self._tell = protocol, options, tell
         self._lock = threading.Lock()
@@ -54,7 +64,7 @@ class Link:
         client.max_inflight_messages_set(WINDOW + 1)
         client.connect_timeout = options.ack_timeout_s
         if will:
-            client.will_set(will, b"offline", qos=1, retain=True)
+            client.will_set(will.topic, will.payload, qos=1, retain=will.retain)
         client.on_connect, client.on_disconnect, client.on_log = self._on_connect, self._on_disconnect, self._on_log
         client.on_publish, client.on_subscribe, client.on_message = (
             self._on_publish,
@@ -92,14 +102,18 @@ class Link:
                     client.loop_start()
                     self.asked_at = time.monotonic()
 
-    def publish(self, topic: str, payload: bytes, retain: bool = False) -> int | None:
-        """Send with QoS 1. Returns the number that the answer will bear, or `None` if the link is gone."""
-        sent = self._client.publish(topic, payload, qos=1, retain=retain)
+    def publish(self, topic: str, payload: bytes, retain: bool = False, qos: int = 1) -> int | None:
+        """Returns the number that the answer will bear, or `None` if the link is gone."""
+        sent = self._client.publish(topic, payload, qos=qos, retain=retain)
         return sent.mid if sent.rc == paho.MQTT_ERR_SUCCESS else None
 
-    def subscribe(self, topics: list[str]) -> None:
-        """Ask for messages with QoS 1."""
-        self._client.subscribe([(topic, 1) for topic in topics])
+    def subscribe(self, topics: list[str]) -> int | None:
+        """Ask for messages with QoS 1. Returns what `publish` does.
+
+        With MQTT 5 a retained message is marked as such even when it is new.
+        """
+        how: Any = SubscribeOptions(qos=1, retainAsPublished=True) if self.protocol == "5" else 1
+        return self._client.subscribe([(topic, how) for topic in topics])[1]
 
     def close(self, politely: bool = False) -> None:
         """End the connection. Unless it ends `politely`, the broker sends the will."""
@@ -156,4 +170,6 @@ class Link:
 
     def _on_message(self, client: paho.Client, data: Any, message: paho.MQTTMessage) -> None:
         with suppress(UnicodeError):
-            self._tell(News(self, "message", message.topic, payload=bytes(message.payload)))
+            self._tell(
+                News(self, "message", message.topic, payload=bytes(message.payload), retained=bool(message.retain))
+            )

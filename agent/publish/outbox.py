@@ -198,6 +198,10 @@ class Outbox:
         with self._lock:
             return list(self._standing.values())
 
+    def alarm(self, alarm: str) -> Event | None:
+        """The last event of the standing alarm with this id."""
+        return self._standing.get(alarm)
+
     def bookmarks(self, source: str) -> dict[str, str]:
         """All that this source's driver remembers."""
         with self._lock:

@@ -9,7 +9,7 @@ import msgspec
 
 from tailwatch.agent.config.options import MqttOptions
 
-from .link import Link, News
+from .link import Link, News, Will
 from .outbox import Outbox
 from .session import Session
 
@@ -40,7 +40,7 @@ class Publisher:
 
     def __init__(self, options: MqttOptions, agent: str, outbox: Outbox) -> None:
         self._options, self._outbox, self._root = options, outbox, topic_root(agent)
-        self._session = Session(options, f"tailwatch-{agent}", will=f"{self._root}/status")
+        self._session = Session(options, f"tailwatch-{agent}", lambda _: Will(f"{self._root}/status", b"offline", True))
         self._flights: dict[int, _Flight] = {}
         self._cursor = 0  # the last event handed to this link, or skipped
         self._proven: set[str] = set()  # topics that this link has had an acknowledgement for

@@ -9,23 +9,31 @@ from tailwatch.agent.config.options import MqttOptions
 from tailwatch.drivers.text import open_text
 
 
-def password(options: MqttOptions) -> str | None:
-    """Raises `ConfigError` if one is named but cannot be read."""
-    path = options.password_file
-    if name := options.password_credential:
+def secret(section: str, what: str, path: Path | None, credential: str | None) -> str | None:
+    """The first line of a file or of a systemd credential. Raises `ConfigError` if one is named but cannot be read."""
+    if credential:
         if not (folder := os.environ.get("CREDENTIALS_DIRECTORY")):
-            raise ConfigError(f"[mqtt]: systemd passed no credential; add LoadCredential={name}:FILE to the unit")
-        path = Path(folder, name)
+            raise ConfigError(
+                f"{section}: systemd passed no credential; add LoadCredential={credential}:FILE to the unit"
+            )
+        path = Path(folder, credential)
     if path is None:
         return None
     try:
         with open_text(path) as file:
-            secret = file.readline(10_000).rstrip("\n")
+            line = file.readline(10_000).rstrip("\n")
     except OSError as error:
-        raise ConfigError(f"[mqtt]: the password file {path}: {error.strerror}; check it and its permissions") from None
-    if not secret:
-        raise ConfigError(f"[mqtt]: the password file {path} begins with an empty line; put the password there")
-    return secret
+        raise ConfigError(
+            f"{section}: the {what} file {path}: {error.strerror}; check it and its permissions"
+        ) from None
+    if not line:
+        raise ConfigError(f"{section}: the {what} file {path} begins with an empty line; put the {what} there")
+    return line
+
+
+def password(options: MqttOptions) -> str | None:
+    """The broker's, as `secret` gives it."""
+    return secret("[mqtt]", "password", options.password_file, options.password_credential)
 
 
 def tls_context(options: MqttOptions) -> ssl.SSLContext | None:

@@ -3,10 +3,11 @@
 import queue
 import random
 import time
+from collections.abc import Callable
 
 from tailwatch.agent.config.options import MqttOptions
 
-from .link import Link, News, Protocol
+from .link import Link, News, Protocol, Will
 
 _FIRST_WAIT_S, _LONGEST_WAIT_S = 0.25, 8.0
 _NO_VERSION_5_S = 2.5
@@ -16,11 +17,13 @@ _STABLE_S = 2.0  # a link that lasted this long resets the wait
 class Session:
     """`wait` drives it, from one thread. `link` is set while the broker has accepted the connection."""
 
-    def __init__(self, options: MqttOptions, name: str, will: str | None = None) -> None:
+    def __init__(self, options: MqttOptions, name: str, will: Callable[[Link | None], Will] | None = None) -> None:
+        """`will` makes that of each link, given the link before."""
         self._options, self._name, self._will = options, name, will
         self._news: queue.SimpleQueue[News | None] = queue.SimpleQueue()
         self.link: Link | None = None
         self._attempt: Link | None = None
+        self._latest: Link | None = None
         self._since = self._retry_at = time.monotonic()
         self._wait = _FIRST_WAIT_S
 
@@ -53,7 +56,8 @@ class Session:
         return None
 
     def _open(self, protocol: Protocol) -> None:
-        self._attempt = Link(self._options, protocol, self._name, self._will, self._news.put)
+        will = self._will(self._latest) if self._will else None
+        self._attempt = self._latest = Link(self._options, protocol, self._name, will, self._news.put)
         self._since = time.monotonic()
 
     def _follow(self, news: News) -> News | None:

@@ -75,6 +75,12 @@ class Keeper:
             self._writer.start()
         self._saved = self._saved[0], self._saved[1] and warm
 
+    def save(self, pipeline: Pipeline) -> None:
+        """Write a checkpoint now."""
+        if self._writer:
+            self._writer.join()
+        self._write(self._take(pipeline))
+
     def close(self, pipeline: Pipeline | None) -> None:
         """Write the last checkpoint."""
         if self._writer:

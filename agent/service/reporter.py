@@ -4,13 +4,14 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import msgspec
 
-from tailwatch.agent.alarms.event import Event, timestamp
+from tailwatch.agent.alarms.event import Event, Signature, timestamp
 from tailwatch.agent.config.options import SYSTEM
 from tailwatch.agent.detectors.base import Severity
+from tailwatch.agent.handling.shelves import SHELF, Shelves
 from tailwatch.agent.publish.outbox import Outbox
 from tailwatch.drivers.base import Bookmarks
 
@@ -24,14 +25,34 @@ class Reporter:
 
     def __init__(self, outbox: Outbox) -> None:
         self.outbox = outbox
-        self._lock = threading.Lock()
-        self._standing = {(event.source, event.cause): event for event in outbox.standing() if event.cause}
+        self.lock = threading.RLock()
+        """While it is held, no alarm changes."""
+        self.shelves = Shelves(outbox.standing())
+        self.listeners: list[Callable[[Sequence[Event]], None]] = []
+        """Each is told of all events in order, and must be quick."""
+        self._standing = {(e.source, e.cause): e for e in outbox.standing() if e.cause and e.cause != SHELF}
         self._pace: dict[str, tuple[float, float]] = {}  # when each alarm was last told of, and its pause
 
     def emit(self, events: Sequence[Event], bookmarks: Mapping[str, Bookmarks] = {}) -> None:
-        """Store, log and publish."""
-        for event in self.outbox.put(events, bookmarks):
-            if event.cause:
+        """Publish these, with what operators have done about their alarms."""
+        if not (events or bookmarks):
+            return
+        with self.lock:
+            vetted, latest = [], dict[str, Event]()
+            for event in events:
+                latest[event.id] = self.shelves.vet(event, latest.get(event.id) or self.outbox.alarm(event.id))
+                vetted.append(latest[event.id])
+            self.publish(vetted, bookmarks)
+
+    def publish(self, events: Sequence[Event], bookmarks: Mapping[str, Bookmarks] = {}) -> None:
+        """Store, log and publish them as they are. The caller holds the `lock`."""
+        stamped = self.outbox.put(events, bookmarks)
+        for listener in self.listeners:
+            listener(stamped)
+        for event in stamped:
+            if event.state in ("acknowledged", "shelved"):
+                _log.info("%s", event.line().partition("  ")[2])
+            elif event.cause:
                 level = logging.INFO if event.state == "cleared" or event.severity == "info" else logging.WARNING
                 _log.log(level, "%s: %s %s", event.source, event.state, event.message)
             else:
@@ -43,11 +64,11 @@ class Reporter:
 
     def fault(self, source: str, cause: str, severity: Severity, message: str, at_once: bool = False) -> None:
         """Raise this alarm. If it stands, a new message is an update: ever more seldom, or `at_once`."""
-        with self._lock:
+        with self.lock:
             old = self._standing.get((source, cause))
             told, pause = self._pace.get(old.id if old else "", (0.0, _FIRST_UPDATE_S / 4))
             if old is None:
-                event = _raised(source, cause, severity, message)
+                event = fresh(source, cause, severity, message)
             elif message != old.message and (at_once or time.monotonic() >= told + pause):
                 event = msgspec.structs.replace(old, state="updated", message=message, time=timestamp(time.time_ns()))
             else:
@@ -58,7 +79,7 @@ class Reporter:
 
     def fine(self, source: str, cause: str, message: str) -> None:
         """Clear this alarm, if it stands."""
-        with self._lock:
+        with self.lock:
             if old := self._standing.pop((source, cause), None):
                 self._pace.pop(old.id, None)
                 self.emit([old.cleared(time.time_ns(), message)])
@@ -67,26 +88,32 @@ class Reporter:
         self, source: str, cause: str, severity: Severity, message: str, bookmarks: Mapping[str, Bookmarks] = {}
     ) -> None:
         """Tell of something that is already over, as an alarm that is raised and cleared at once."""
-        event = _raised(source, cause, severity, message)
-        if cause == "relearn":
-            event = msgspec.structs.replace(event, kind="baseline")
-        self.emit([event, event.cleared(time.time_ns(), "(notice only)")], bookmarks)
+        self.tell(fresh(source, cause, severity, message), bookmarks)
+
+    def tell(self, event: Event, bookmarks: Mapping[str, Bookmarks] = {}, signature: Signature | None = None) -> None:
+        """As `notice`, for an event that `fresh` has made. One that an operator caused needs no acknowledgement."""
+        event = msgspec.structs.replace(event, acknowledged=signature)
+        with self.lock:
+            (self.publish if signature else self.emit)(
+                [event, event.cleared(time.time_ns(), "(notice only)")], bookmarks
+            )
 
     def retire(self, sources: set[str]) -> None:
         """Clear all alarms of sources other than these."""
-        with self._lock:
+        with self.lock:
             gone = [event for event in self.outbox.standing() if event.source not in sources | {SYSTEM}]
             for event in gone:
                 self._standing.pop((event.source, event.cause or ""), None)
             self.emit([event.cleared(time.time_ns(), "the source was removed from the config") for event in gone])
 
 
-def _raised(source: str, cause: str, severity: Severity, message: str) -> Event:
+def fresh(source: str, cause: str, severity: Severity, message: str) -> Event:
+    """An alarm of the service's own, raised now."""
     now = timestamp(time.time_ns())
     return Event(
         id=os.urandom(8).hex(),
         state="raised",
-        kind="system" if source == SYSTEM else "source",
+        kind="system" if source == SYSTEM else "baseline" if cause == "relearn" else "source",
         cause=cause,
         severity=severity,
         source=source,

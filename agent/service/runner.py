@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from tailwatch.agent.alarms.event import duration
-from tailwatch.agent.config import Source
+from tailwatch.agent.config import ConfigError, Source
+from tailwatch.agent.config.plan import Plan, plan
+from tailwatch.agent.evidence.store import Store
 from tailwatch.agent.layout import Layout
 from tailwatch.kernels.backend import Backend
 
@@ -14,6 +16,7 @@ from .inbox import Inbox
 from .keeper import Keeper
 from .reader import Reader
 from .reporter import Reporter
+from .witness import Witness
 from .worker import Worker
 
 _log = logging.getLogger(__name__)
@@ -25,13 +28,15 @@ _RATE_OVER_S = 5.0
 
 
 class Runner:
-    """All methods belong to the supervisor's thread."""
+    """Its methods belong to the supervisor's thread."""
 
-    def __init__(self, source: Source, folder: Path, backend: Backend, reporter: Reporter) -> None:
+    def __init__(self, source: Source, folder: Path, backend: Backend, reporter: Reporter, clips: Store) -> None:
         self.source, self._reporter = source, reporter
         self._inbox = Inbox(source.options.queue_mb * 1e6)
         self.reader = Reader(source, self._inbox, self._reporter.outbox.bookmarks)
-        self.worker = Worker(source.name, self._inbox, backend, reporter, Keeper(folder, source.name, reporter))
+        keeper = Keeper(folder, source.name, reporter)
+        self.worker = Worker(source.name, self._inbox, backend, reporter, keeper, Witness(clips))
+        self._ahead: Plan | None = None
         self._drops = self._drops_before = self._rejects_told = 0
         self._strained, self._rejects_due = time.monotonic(), 0.0
         self._rate, self._rate_from = 0.0, (time.monotonic(), 0)
@@ -62,6 +67,18 @@ class Runner:
         """Ask both threads to end."""
         self.reader.stop.set()
         self.worker.finish(seconds)
+
+    def plan(self) -> Plan | None:
+        """That of the config in force, though its pipeline waits for the next frame. For any thread."""
+        running, source, ahead = self.worker.plan, self.source, self._ahead
+        if not running or running.source is source:
+            return running
+        if not (ahead and ahead.source is source and ahead.raw is running.raw):
+            try:
+                self._ahead = ahead = plan(source, running.raw)
+            except ConfigError:
+                return running
+        return ahead
 
     def waiting(self) -> int:
         """Frames of a device that have been read and not judged."""

@@ -16,24 +16,27 @@ from tailwatch.agent.alarms.event import printable, timestamp
 from tailwatch.agent.config import Config, ConfigError, load
 from tailwatch.agent.config.options import SYSTEM
 from tailwatch.agent.config.plan import Plan, plan
+from tailwatch.agent.evidence.store import Store
 from tailwatch.agent.files import own_folder
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.publish import security
 from tailwatch.agent.publish.outbox import Outbox
 from tailwatch.agent.publish.publisher import Publisher
 from tailwatch.agent.stages import STAGES
+from tailwatch.agent.web import access
 from tailwatch.drivers import SourceError
 from tailwatch.drivers.text import encoding_notes
 
-from . import systemd
+from . import outlets, systemd
 from .reporter import Reporter
 from .runner import Runner
 from .selfcheck import SelfCheck
+from .station import Station
 from .watcher import Watcher
 
 _log = logging.getLogger(__name__)
 
-_TICK_S = 0.05
+_TICK_S, _FACTS_S = 0.05, 0.5
 # The stop takes at most the sum of the last two, and half a second to say `offline`.
 _DRAIN_S, _WORKERS_S, _DELIVER_S = 1.0, 2.5, 1.0
 
@@ -44,6 +47,10 @@ def _load(path: Path, runners: Mapping[str, Runner]) -> tuple[Config, dict[str, 
     with suppress(OSError):
         for note in encoding_notes(path):
             _log.warning("%s: %s", path, note)
+    try:
+        outlets.check(config)
+    except ConfigError as error:
+        raise ConfigError(f"{path}: {error}") from None
     for source in config.sources:
         try:
             source.refuse_offline()
@@ -77,7 +84,7 @@ class Service:
         self._config_error: str | None = None
         self._config_applied = timestamp(time.time_ns())
         self._health_due, self._summary = 0.0, ""
-        self.stopping = self.reloading = self.running = False
+        self.stopping = self.reloading = self.running = self.ready = False
 
     def run(self) -> int:
         """Until `stopping`. Returns the exit status, which is 1 if one of the threads died."""
@@ -99,11 +106,15 @@ class Service:
             self.running = True
             self._outbox = Outbox(config.state_dir, config.id, config.agent.outbox_mb * 1e6)
             self._reporter = Reporter(self._outbox)
+            self._clips = Store(config.state_dir, config.evidence)
+            self._station = Station(config.id, config.state_dir, self._reporter, self._clips)
+            self._outlets = outlets.Outlets(self._station, config.state_dir)
             self._start_publisher()
             try:
                 self._apply(config, starting=True)
                 systemd.notify("READY=1")
                 _log.info("ready")
+                self.ready = True
                 return self._supervise()
             finally:
                 self._stop()
@@ -116,9 +127,12 @@ class Service:
             for runner in self._runners.values():
                 runner.tend()
             selfcheck.run(self._publisher, (runner.worker.keeper.error for runner in self._runners.values()))
+            self._station.tend()
+            self._outlets.tend()
             self._report_health()
             beats = self._beats()
-            if dead := [thread.name for thread in beats if not thread.is_alive()]:
+            threads = (*beats, *self._outlets.threads(), self._clips.thread)
+            if dead := [thread.name for thread in threads if not thread.is_alive()]:
                 _log.error("stopping, because a thread has died: %s", ", ".join(dead))
                 return 1
             watchdog.feed(beats)
@@ -147,6 +161,8 @@ class Service:
             if config.mqtt != self._config.mqtt:
                 security.tls_context(config.mqtt)
                 security.password(config.mqtt)
+            if config.http:
+                access.given_token(config.http)
         except ConfigError as error:
             self._complain(f"{error} (the previous config stays in force)")
         else:
@@ -164,7 +180,7 @@ class Service:
 
     def _apply(self, config: Config, starting: bool) -> None:
         old, self._config, first = self._config, config, self._started_with
-        self._outbox.most_bytes = config.agent.outbox_mb * 1e6
+        self._outbox.most_bytes, self._clips.options = config.agent.outbox_mb * 1e6, config.evidence
         if config.mqtt != old.mqtt:
             self._stop_publisher(0.0)
             self._start_publisher()
@@ -172,13 +188,16 @@ class Service:
         self._stop_runners([self._runners.pop(name) for name in list(self._runners) if name not in names], 0.0)
         self._reporter.retire(names)
         for source in config.sources:
-            runner = self._runners.get(source.name)
-            if runner is None:
-                runner = self._runners[source.name] = Runner(source, first.state_dir, self._backend, self._reporter)
+            known = self._runners.get(source.name)
+            runner = known or Runner(source, first.state_dir, self._backend, self._reporter, self._clips)
+            runner.worker.keeper.every_s = config.agent.checkpoint_every_s
+            runner.worker.witness.history_s = config.http.history_s if config.http else None
+            if not known:
+                self._runners[source.name] = runner
                 runner.start(prepare=starting)
             elif source != runner.source:
                 runner.configure(source)
-            runner.worker.keeper.every_s = config.agent.checkpoint_every_s
+        self._station.runners = dict(self._runners)
         fixed = [
             key
             for key in ("id", "state_dir", "backend", "gpu_mb")
@@ -188,6 +207,8 @@ class Service:
             f"{self._path}: a new {' or '.join(fixed)} needs a restart; the rest is applied" if fixed else None
         )
         self._config_applied = timestamp(time.time_ns())
+        self._gather_health()
+        self._outlets.apply(config)
 
     def _report_health(self) -> None:
         publisher = self._publisher
@@ -197,9 +218,16 @@ class Service:
         if summary != self._summary:
             systemd.notify(f"STATUS={summary[:1000]}")
         elif time.monotonic() < self._health_due:
+            if time.monotonic() >= self._station.health_at + _FACTS_S:
+                self._gather_health()
             return
         self._summary, self._health_due = summary, time.monotonic() + self._config.agent.health_every_s
-        health = {
+        self._gather_health()
+        publisher.set_health(msgspec.json.encode(self._station.health))
+
+    def _gather_health(self) -> None:
+        publisher, self._station.health_at = self._publisher, time.monotonic()
+        self._station.health = {
             "schema": 1,
             "agent": self._started_with.id,
             "version": self._version,
@@ -209,11 +237,16 @@ class Service:
             "uptime_s": round(time.monotonic() - self._began, 1),
             "backend": self._backend.name,
             "config": {"applied": self._config_applied, "error": self._config_error},
-            "mqtt": {"protocol": publisher.protocol, "denied": sorted(publisher.denied)},
+            "mqtt": {
+                "connected": not publisher.problem,
+                "protocol": publisher.protocol,
+                "denied": sorted(publisher.denied),
+            },
             "outbox": self._outbox.status()._asdict(),
+            "evidence": self._clips.health(),
+            **self._outlets.health(),
             "sources": {name: runner.health() for name, runner in self._runners.items()},
         }
-        publisher.set_health(msgspec.json.encode(health))
 
     def _stop_runners(self, runners: list[Runner], drain_s: float) -> None:
         deadline = time.monotonic() + _WORKERS_S
@@ -228,8 +261,13 @@ class Service:
 
     def _stop(self) -> None:
         systemd.notify("STOPPING=1")
+        deadline = time.monotonic() + _WORKERS_S + _DELIVER_S
+        (closing := threading.Thread(target=self._outlets.close, daemon=True)).start()
         self._stop_runners(list(self._runners.values()), _DRAIN_S)
+        closing.join(max(deadline - _DELIVER_S - time.monotonic(), 0.0))
         self._stop_publisher(_DELIVER_S)
+        self._clips.close(deadline)
+        self._station.recent.save()
         status = self._outbox.status()
         self._outbox.close()
         _log.info("stopped, with %d events in the outbox", status.depth)

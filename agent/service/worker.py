@@ -1,12 +1,17 @@
 """The thread that runs one source's pipeline, through changes of its config and failures of its own."""
 
 import logging
+import queue
 import threading
 import time
+from concurrent.futures import Future
 from typing import Any
 
+from tailwatch.agent.alarms.event import Signature
 from tailwatch.agent.config import ConfigError, Source
-from tailwatch.agent.config.plan import plan
+from tailwatch.agent.config.plan import Plan, plan
+from tailwatch.agent.handling.commands import CommandError
+from tailwatch.agent.handling.places import Place
 from tailwatch.agent.layout import Layout
 from tailwatch.agent.pipeline import Pipeline
 from tailwatch.drivers.base import POLL_S, Block, Notice
@@ -14,7 +19,8 @@ from tailwatch.kernels.backend import Backend, BackendError
 
 from .inbox import Inbox
 from .keeper import Keeper
-from .reporter import Reporter
+from .reporter import Reporter, fresh
+from .witness import Witness
 
 _log = logging.getLogger(__name__)
 
@@ -26,15 +32,19 @@ _DEGRADED_SHOWN = 20
 class Worker:
     """Other threads read its attributes."""
 
-    def __init__(self, name: str, inbox: Inbox, backend: Backend, reporter: Reporter, keeper: Keeper) -> None:
-        self._name, self.keeper = name, keeper
+    def __init__(
+        self, name: str, inbox: Inbox, backend: Backend, reporter: Reporter, keeper: Keeper, witness: Witness
+    ) -> None:
+        self._name, self.keeper, self.witness = name, keeper, witness
+        self._orders: queue.SimpleQueue[tuple[Place, Signature, Future[str]]] = queue.SimpleQueue()
+        self.plan: Plan | None = None
         self._inbox, self.backend, self._reporter = inbox, backend, reporter
         self._pipeline: Pipeline | None = None
         self._retry_at = self._facts_due = 0.0
         self._failed_with: tuple[Source, Layout] | None = None
         self._deadline: float | None = None
         self.thread = threading.Thread(target=self._run, name=f"worker {name}", daemon=True)
-        self.beats = self.frames = self.skipped = self.gaps = self.missed = 0
+        self.beats = self.plans = self.frames = self.skipped = self.gaps = self.missed = 0
         self.warmup = 0.0
         self.budget: dict[str, Any] | None = None
         self.channels: int | None = None
@@ -49,6 +59,11 @@ class Worker:
         """Judge what waits for at most this long, save a checkpoint, and end."""
         self._deadline = time.monotonic() + seconds
 
+    def relearn(self, place: Place, signature: Signature) -> Future[str]:
+        """Have it done before the next block. The outcome is what was done, or a `CommandError`."""
+        self._orders.put((place, signature, outcome := Future[str]()))
+        return outcome
+
     def _run(self) -> None:
         while self._deadline is None or (time.monotonic() < self._deadline and self._inbox.lag()):
             self.beats += 1
@@ -59,7 +74,30 @@ class Worker:
                 self._work(delivery.source, delivery.layout, delivery.content, delivery.interrupted)
             elif pipeline and not self.error:
                 self._work(pipeline.plan.source, pipeline.plan.raw)
+            self.witness.recorder.tend()
+            while not self._orders.empty():
+                self._obey(*self._orders.get())
+        self.witness.recorder.close()
         self.keeper.close(self._pipeline)
+
+    def _obey(self, place: Place, signature: Signature, outcome: Future[str]) -> None:
+        if not outcome.set_running_or_notify_cancel():
+            return
+        try:
+            pipeline = self._pipeline
+            if not pipeline or self.error or pipeline.plan.layout != place.layout:
+                raise CommandError(f"{self._name!r} is not being watched just now; try again once it is")
+            if place.mask is not None and pipeline.warmup() < 1:
+                raise CommandError(f"{self._name!r} is still warming up; wait for that, or re-learn all of it")
+            pipeline.relearn(place.mask)
+            self.keeper.save(pipeline)
+        except Exception as error:  # the caller's to report
+            outcome.set_exception(error)
+            return
+        what = "all that was learnt is dropped, and it warms up anew" if place.mask is None else "normal is re-learnt"
+        event = place.locate(fresh(self._name, "relearn", "warning", f"{what}, as {signature.by} asked"))
+        self._reporter.tell(event, signature=signature)
+        outcome.set_result(f"{self._name}: {event.message}")
 
     def _pulse(self) -> None:
         self.beats += 1
@@ -79,6 +117,7 @@ class Worker:
                 held += judgement.events
             else:
                 self._reporter.emit(judgement.events)
+            self.witness.see(pipeline, judgement)
             self.beats += 1
         if block.bookmarks:
             self._reporter.emit(held, {self._name: block.bookmarks})
@@ -125,7 +164,7 @@ class Worker:
         old = self._pipeline
         if old and old.plan.source is source and (old.plan.raw is layout or old.plan.raw == layout):
             return old
-        new = Pipeline(plan(source, layout), self.backend, self._pulse)
+        new = Pipeline(plan(source, layout), self.backend, self._pulse, traced=True)
         if old:
             events, lost = new.take_over(old, time.time_ns())
         else:
@@ -133,7 +172,7 @@ class Worker:
             standing = [event for event in self._reporter.outbox.standing() if event.source == source.name]
             events = new.adopt(standing, time.time_ns())
             new.interrupt()
-        self._pipeline = new
+        self._pipeline, self.plan, self.plans = new, new.plan, self.plans + 1
         for warning in new.plan.warnings():
             _log.warning("%s: %s", source.name, warning)
         self._reporter.emit(events)

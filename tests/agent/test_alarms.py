@@ -92,7 +92,7 @@ def test_a_much_stronger_event_inside_a_standing_alarm_is_raised_anew():
 
 
 def test_every_alarm_is_raised_once_and_cleared_once():
-    values = np.concatenate([20.0 * (np.random.default_rng(0).random((600, 200)) < 0.002), np.zeros((30, 200))])
+    values = np.concatenate([20.0 * (np.random.default_rng(0).random((600, 200)) < 0.002), np.zeros((630, 200))])
     lives = {}
     for event in events(values):
         lives.setdefault(event.id, []).append(event.state)

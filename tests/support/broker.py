@@ -8,12 +8,23 @@ import socket
 import subprocess
 import threading
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
+import jsonschema
 from paho.mqtt import client as paho
 
 from tailwatch.agent.demo.broker import embedded_broker, free_port
 
 from .waiting import until
+
+SCHEMA = Path(__file__).parents[2] / "docs" / "event.schema.json"
+
+
+def validate(*events):
+    """Against the published schema."""
+    validator = jsonschema.Draft202012Validator(json.loads(SCHEMA.read_text()))
+    for event in events:
+        validator.validate(event)
 
 
 def has_mosquitto():
@@ -100,3 +111,4 @@ class Subscriber:
     def close(self):
         self.client.disconnect()
         self.client.loop_stop()
+        validate(*self.events[:100], *self.events[100:][-100:])

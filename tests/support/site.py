@@ -1,12 +1,15 @@
 """A gateway as a technician sets it up: a config file, devices, and `tailwatch run` as a process."""
 
+import io
 import json
 import os
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from pathlib import Path
+
+from tailwatch.agent.cli.main import main
 
 from .broker import Subscriber, has_mosquitto
 from .device import Device
@@ -79,6 +82,15 @@ class Site(ExitStack):
     def stop(self):
         self.agent.terminate()
         assert self.agent.wait(30) == 0, self.log()
+
+    def command(self, *words, fails=False):
+        """Run `tailwatch WORD CONFIG WORDS...`, and give what it said."""
+        with redirect_stdout(said := io.StringIO()), redirect_stderr(said):
+            assert main([words[0], str(self.config), *map(str, words[1:])]) == 2 * fails, said.getvalue()
+        return said.getvalue()
+
+    def states(self, alarm):
+        return [event["state"] for event in self.room.find(id=alarm["id"])]
 
     def log(self):
         return self._log.read_text()

@@ -35,6 +35,7 @@ class _Sheet:
         self.why: list[tuple[int, Array]] = []
         self.notices: list[Notice] = []
         self.placed: list[Placed] = []
+        self.bounds: list[Array] = []  # of a spike, for each stretch of frames
 
 
 class Auto(Detector[AutoOptions]):
@@ -130,6 +131,12 @@ class Auto(Detector[AutoOptions]):
         if panel.searches:
             panel.searches.history.blank_last()
 
+    def accept(self, channels: NDArray[np.bool_]) -> bool:
+        some = self.xp.asarray(np.flatnonzero(channels))
+        self._panel.relearn(some, self._frame // TICK)
+        self._standing[0, some] = np.nan
+        return True
+
     def lag(self) -> int:
         return max(self.options.warmup - self._frame, 0) + SHAPE.span
 
@@ -199,6 +206,9 @@ class Auto(Detector[AutoOptions]):
         armed = self._frame - at >= self.options.warmup
         instant = panel.instant(self._rows[at : 1 + at + len(values)])
         now = spikes = instant.spikes / panel.jury.limit[0]
+        if self.traced and not panel.cable:
+            expected, room = values - instant.surprises, panel.limit(CHEAP[0]) if armed else np.nan
+            sheet.bounds.append(xp.stack([expected - room, expected + room]))
         if panel.searches:
             novel = panel.searches.note(xp.where(panel.doubted, np.nan, novel), tick)
             now = xp.fmax(spikes, novel / panel.limit(VALUE))
@@ -276,4 +286,5 @@ class Auto(Detector[AutoOptions]):
         if self._panel.searches:
             flagged = np.where(flag, score, 0.0 * score)
             placed = [Placed(0, np.arange(score.shape[1]), flagged, flagged, "highest"), *sheet.placed]
-        return Verdict(level, score, explain, sheet.notices, placed, to_host(sheet.fresh))
+        bounds = (lambda: list(to_host(self.xp.concatenate(sheet.bounds, axis=1)))) if sheet.bounds else None
+        return Verdict(level, score, explain, sheet.notices, placed, to_host(sheet.fresh), bounds)

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from itertools import pairwise
 from types import MappingProxyType
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from msgspec import Meta
@@ -25,6 +25,7 @@ from tailwatch.kernels.arrays import Array, quantile
 from .calibration import HeldOut, gaussian_threshold, simulated_threshold, with_neighbours
 from .look import Look
 from .plane import Fit, Plane
+from .portrait import Portrait
 from .reference import Departure, Reference
 
 MIN_CHANNELS = 8
@@ -140,7 +141,7 @@ class Oddstream(Detector[OddstreamOptions]):
         self._highest = xp.zeros(channels)  # Psi since the last `_remember`; NaN if not typical throughout
         # Frame numbers: now, and when each of these last happened or will end.
         self._at = dict.fromkeys(("now", "tested", "averaged", "no_majority", "relearnt", "settled"), 0)
-        self._after_gap = False
+        self._after_gap, self._portrait = False, Portrait(self.backend, options.drift_level)
 
     def _arrays(self) -> dict[str, Array]:
         arrays = {name: getattr(self._reference, name) for name in ("level", "noise", "count")}
@@ -171,6 +172,22 @@ class Oddstream(Detector[OddstreamOptions]):
     def resume(self, alarmed: NDArray[np.bool_]) -> None:
         follows = self.options.drift and self.options.relearn_after != "never"
         self._after_gap = follows and alarmed.mean() <= self.options.majority
+
+    def accept(self, channels: NDArray[np.bool_]) -> bool:
+        """All channels share one density, so what these do becomes typical for each."""
+        some = self.xp.asarray(channels)
+        self._teaches |= some
+        self._reference.count *= ~some
+        if self._plane:
+            window = self._window(len(self._teaches) - 1)
+            self._reference.learn(window.level, window.noise, some & window.lively, self.xp.zeros_like(some))
+            self._refit()
+        self._look = self._look._replace(flag=self.xp.where(some, 0.0, self._look.flag))
+        self._shown = self._show()
+        return True
+
+    def portrait(self) -> dict[str, Any] | None:
+        return self._portrait.drawn()
 
     def lag(self) -> int:
         return max(self._warmup - self._at["now"], 0) + self.options.window
@@ -315,7 +332,10 @@ class Oddstream(Detector[OddstreamOptions]):
             at["tested"] = at["now"]
             chosen = self.xp.flatnonzero(self._teaches[-1])
             assert self._plane is not None
-            if len(chosen) >= 4 and self._plane.drift_p(points, raw, chosen) < options.drift_level:
+            p = self._plane.drift_p(points, raw, chosen) if len(chosen) >= 4 else np.nan
+            if self.traced:
+                self._portrait.tested(at["now"], p)
+            if p < options.drift_level:
                 self._refit()
         return majority and not settling
 
@@ -337,6 +357,8 @@ class Oddstream(Detector[OddstreamOptions]):
         limit = self.xp.full(len(psi), departure.limit)
         described = self._reference.describe(window.level, window.noise)
         self._look = Look(flag.astype(np.float64), psi, threshold, departure.shift, limit, *described)
+        if self.traced:
+            self._portrait.looked(self._at["now"], self._plane, points, self._look, self._threshold)
         return points, raw
 
     def _spread(self, seeds: Array, over: Array) -> Array:

@@ -115,11 +115,12 @@ class Spot(Detector[SpotOptions]):
         model, backend = self._model, self.backend
         if not len(values):
             return Verdict.blank(values.shape)
-        starts, gaps, graded = [], [], []
+        starts, gaps, weights, graded = [], [], [], []
         notices: list[Notice] = []
         done = 0
         while done < len(values):
             starts.append(done)
+            weights.append(model.weight)
             part = values[done : done + self._frames_at_once()]
             done += len(part)
             if self._history:
@@ -146,7 +147,15 @@ class Spot(Detector[SpotOptions]):
             text = f"reading {reading} is {'above' if away > 0 else 'below'} the learnt limit of {limit}"
             return Reason(abs(away), abs(allowed), text)
 
-        return Verdict(level, score, explain, notices)
+        def bounds() -> list[NDArray[np.float64]]:
+            found = np.full((2, *values.shape), np.nan)
+            for start, gap, weight in zip(starts, gaps, weights, strict=True):
+                for side, sign in enumerate(_SIGNS[self.options.side] if gap is not None else ()):
+                    rows = slice(start, start + len(gap))
+                    found[int(sign > 0), rows] = backend.to_host(values[rows] - gap + 1 / weight[side])
+            return list(found)
+
+        return Verdict(level, score, explain, notices, bounds=bounds)
 
     def _end_epoch(self) -> None:
         if self._history:

@@ -17,6 +17,7 @@ from tests.support.site import ROOT, serial
 HANG = """
 import time
 from tailwatch.agent.detectors.limits import Limits
+Limits.rehearsal = None
 Limits._step = lambda *given: (print("hanging", file=__import__("sys").stderr, flush=True), time.sleep(600))
 """
 DIE = """
@@ -90,13 +91,14 @@ def test_nothing_is_left_to_compile_after_the_rehearsal():
 import numpy as np
 from benchmarks.measure import run, select
 from tailwatch.agent.detectors import DETECTORS
+from tailwatch.agent.selftest import rehearse
 from numba.core.dispatcher import Dispatcher
 import sys
 def count():
     modules = [module for name, module in sys.modules.items() if name.startswith("tailwatch.kernels.jit.")]
     return sum(len(f.signatures) for m in modules for f in vars(m).values() if isinstance(f, Dispatcher))
-for detector in DETECTORS.values():
-    detector.rehearse(select("numba"))
+for kind in (*DETECTORS, "sensor"):
+    rehearse(kind, select("numba"))
 before, values = count(), np.random.default_rng(0).standard_t(3, (1200, 70))
 run(values, "oddstream"), run(values[:, :1], "spot", side="upper"), run(values, "dspot")
 assert 0 < before == count()

@@ -1,0 +1,1 @@
+"""Clips: the frames around each alarm, as the detectors saw them."""

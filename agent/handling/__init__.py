@@ -1,0 +1,1 @@
+"""What operators do with alarms, and the ways by which their commands come."""

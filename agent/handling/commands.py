@@ -1,0 +1,67 @@
+"""A command of an operator, the same from the page, the command line and MQTT."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from tailwatch.agent.config.options import Label
+
+MOST_BYTES = 32_000
+LONGEST_SHELF_S = 7 * 86_400
+
+
+class CommandError(Exception):
+    """Nothing was changed. The message names the cause and the remedy."""
+
+
+class Command(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """It is about alarms, or about a place: a `source`, and perhaps a `zone` or `channels` of it."""
+
+    action: Literal["ack", "shelve", "unshelve", "relearn"]
+    id: Label | None = None
+    alarm: Label | Annotated[tuple[Label, ...], Meta(min_length=1, max_length=1000)] | None = None
+    source: Label | None = None
+    zone: Label | None = None
+    channels: Annotated[tuple[Label | int, ...], Meta(min_length=1)] | None = None
+    seconds: float | None = None
+    by: Annotated[str, Meta(max_length=100)] = ""
+    note: Annotated[str, Meta(max_length=500)] = ""
+
+    def __post_init__(self) -> None:
+        place = self.source or self.zone or self.channels
+        if self.alarm and place:
+            raise ValueError("it names both an alarm and a place; keep one")
+        if self.zone and self.channels:
+            raise ValueError("it names both a zone and channels; keep one")
+        if not self.alarm and (self.action == "ack" or not place):
+            raise ValueError("it names no alarm" + ", zone or source" * (self.action != "ack") + "; give one")
+        if (self.seconds is not None) != (self.action == "shelve"):
+            raise ValueError("shelve needs seconds, and no other action takes them")
+        if self.seconds is not None and not 0 < self.seconds <= LONGEST_SHELF_S:
+            raise ValueError("a shelf lasts more than 0 s and at most 7 days; give a time within that")
+
+    @property
+    def alarms(self) -> tuple[str, ...]:
+        """Ids, or their first characters."""
+        return (self.alarm,) if isinstance(self.alarm, str) else self.alarm or ()
+
+
+class Result(msgspec.Struct, frozen=True):
+    """The answer to a command."""
+
+    ok: bool
+    message: str
+    id: str | None = None
+
+
+def decode(payload: bytes) -> Command:
+    """Raises `CommandError`."""
+    if len(payload) > MOST_BYTES:
+        raise CommandError(f"the command is over {MOST_BYTES:,} bytes long; split it")
+    try:
+        return msgspec.json.decode(payload.removeprefix(b"\xef\xbb\xbf"), type=Command)
+    except msgspec.ValidationError as error:
+        raise CommandError(f"the command is not valid: {str(error)[:300]}") from None
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        raise CommandError('the command is not JSON; send one like {"action": "ack", "alarm": "ID"}') from None

@@ -1,0 +1,106 @@
+"""The metrics of the node and of its devices, from health and the standing alarms."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tailwatch.agent.alarms.event import Event, rank
+from tailwatch.agent.alarms.zones import masks
+from tailwatch.agent.config.plan import Plan
+from tailwatch.agent.handling.shelves import SHELF
+
+from .payload import Value
+
+Metrics = dict[str, Value]
+_HEALTH = {
+    "State": ("state", str),
+    "Error": ("error", str),
+    "Rate": ("rate_hz", float),
+    "Warm-up": ("warmup", float),
+    "Rejects": ("rejects", int),
+    "Drops": ("drops", int),
+    "Missed": ("missed", int),
+    "Degraded": ("degraded", int),
+}
+
+
+class _Zone(NamedTuple):
+    folder: str
+    mask: NDArray[np.bool_]
+
+
+class Tags:
+    """Follows the events one by one, so that a host sees even the briefest alarm come and go."""
+
+    def __init__(self, standing: Iterable[Event]) -> None:
+        self._standing = {event.id: event for event in standing}
+        self._raised = Counter[tuple[str | None, str]]()  # by source and folder
+        self._plans: dict[str, tuple[Plan, list[_Zone]]] = {}
+
+    def follow(self, plans: Mapping[str, Plan | None]) -> None:
+        """Take the zones of these."""
+        known = {name: own for name, own in self._plans.items() if name in plans}
+        for name, plan in plans.items():
+            if plan and (name not in known or known[name][0] is not plan):
+                # A slash would open a folder, so it is escaped as in a URL.
+                named = ((key.replace("%", "%25").replace("/", "%2F"), mask) for key, mask in masks(plan.zones).items())
+                known[name] = plan, [_Zone(f"Zones/{key}", mask) for key, mask in named]
+        self._plans = known
+
+    def _zones(self, event: Event) -> list[str]:
+        """The folders of all that it touches."""
+        if event.source not in self._plans or not event.channels:
+            return []
+        plan, zones = self._plans[event.source]
+        first, last = (max(plan.layout.index(end), 0) for end in event.channels)
+        return [zone.folder for zone in zones if zone.mask[first : last + 1].any()]
+
+    def take(self, event: Event) -> None:
+        """The next event."""
+        before = self._standing.pop(event.id, None)
+        if event.state != "cleared":
+            self._standing[event.id] = event
+        if event.state in ("raised", "updated") and event.severity != "info":
+            old = self._zones(before) if before and event.state == "updated" else []
+            self._raised.update((event.source, folder) for folder in self._zones(event) if folder not in old)
+            self._raised.update([(None, "Alarm"), (event.source, "Alarm")] * (event.state == "raised"))
+
+    def _state(self, source: str | None, folder: str, events: list[Event]) -> Metrics:
+        live = [event for event in events if not event.shelved and event.severity != "info"]
+        worst = max(live, key=lambda event: (rank(event.severity), event.seq), default=None)
+        found: Metrics = {
+            "Active": bool(live),
+            "Unacknowledged": any(not event.acknowledged for event in live),
+            "Shelved": any(event.shelved for event in events),
+            "Count": len(live),
+            "Raised": self._raised[source, folder],
+            "Severity": worst.severity if worst else "none",
+            "Message": worst.message if worst else "",
+            "Id": worst.id if worst else "",
+        }
+        return {f"{folder}/{name}": value for name, value in found.items()}
+
+    def node(self, health: Mapping[str, Any]) -> Metrics:
+        """A source's health is the node's, so that a host can read why a device is dead."""
+        found = self._state(None, "Alarm", list(self._standing.values()))
+        found["Alarm/Flood"] = any(event.cause == "flood" for event in self._standing.values())
+        found |= {"Health/Version": health["version"], "Health/Outbox": health["outbox"]["depth"]}
+        for source, own in health["sources"].items():
+            found |= {f"Sources/{source}/{name}": kind(own[key] or kind()) for name, (key, kind) in _HEALTH.items()}
+        return found
+
+    def device(self, source: str) -> Metrics:
+        """The alarm state of a source and of each of its zones."""
+        events = [event for event in self._standing.values() if event.source == source]
+        inside: dict[str, list[Event]] = {zone.folder: [] for zone in self._plans.get(source, (None, []))[1]}
+        for event in events:
+            everywhere = event.cause == SHELF and not event.channels and event.shelved and not event.shelved.alarm
+            for folder in inside if everywhere else self._zones(event):
+                inside[folder].append(event)
+        found = self._state(source, "Alarm", events)
+        for folder, own in inside.items():
+            found |= self._state(source, folder, own)
+        return found

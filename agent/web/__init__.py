@@ -1,0 +1,1 @@
+"""The live page, its data, Prometheus metrics, and who may reach them."""

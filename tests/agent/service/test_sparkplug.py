@@ -1,0 +1,124 @@
+import json
+import struct
+from typing import NamedTuple
+
+import pytest
+
+from tailwatch.agent.sparkplug import payload
+from tests.support.broker import Subscriber
+from tests.support.proxy import Proxy
+from tests.support.site import HIGH, serial
+
+ZONE = HIGH + '[[source.zone]]\nname = "in/out"\nchannels = ["a"]\n[[source.zone]]\nname = "yard"\nchannels = ["b"]\n'
+REBIRTH = b"\x12\x1a\x0a\x14Node Control/Rebirth\x20\x0b\x70\x01"
+ACTIVE = "Zones/in%2Fout/Active"
+
+
+def fields(data):
+    """Protobuf's wire format, read without the product's schema."""
+    data = iter(data)
+
+    def number(byte):
+        return byte if byte < 128 else byte - 128 + 128 * number(next(data))
+
+    for tag in map(number, data):
+        size = 8 if tag & 7 == 1 else number(next(data))
+        yield tag >> 3, size if tag & 7 == 0 else bytes(next(data) for _ in range(size))
+
+
+class Message(NamedTuple):
+    kind: str
+    seq: int | None
+    metrics: dict
+    qos: int
+
+
+class Host(Subscriber):
+    def heard(self, kind=None):
+        found = []
+        for message in self.messages.copy():
+            if (own := message.topic.split("/")[2]) in ("NCMD", "scada") or kind not in (None, own):
+                continue
+            assert message.topic == f"spBv1.0/plant/{own}/gw" + "/tank" * (own[0] == "D") and not message.retain
+            metrics = [dict(fields(value)) for number, value in fields(message.payload) if number == 2]
+            assert own == "NDEATH" or all(metric[3] > 1.7e12 for metric in metrics)
+            read = {
+                4: (11, int),
+                10: (13, lambda data: struct.unpack("<d", data)[0]),
+                11: (14, bool),
+                12: (15, bytes.decode),
+            }
+            values = {metric[1].decode(): read[metric[4]][1](metric[read[metric[4]][0]]) for metric in metrics}
+            found.append(Message(own, dict(fields(message.payload)).get(3), values, message.qos))
+        return found
+
+
+@pytest.fixture
+def host(site, mosquitto):
+    site.callback((host := Host(site.broker.port, "spBv1.0/#")).close)
+    return host
+
+
+def test_a_death_matches_the_vector():
+    assert payload.encode(1_700_000_000_000, {"bdSeq": 7}, None).hex() == "0880d095ffbc31120b0a05626453657120045807"
+
+
+@pytest.mark.parametrize("protocol", ["3.1.1", "5"])
+def test_births_data_and_deaths_through_a_rebirth_and_a_reconnect(site, host, protocol):
+    site.callback((proxy := Proxy(site.broker.port)).close)
+    section, mqtt = '[sparkplug]\ngroup = "plant"\n', {"port": proxy.port, "protocol": protocol, "keepalive_s": 2}
+    site.configure(section, serial(device := site.device(), ZONE, channels=["a", "b"]), mqtt=mqtt)
+    site.start(device)
+    site.until(lambda: host.heard("DBIRTH"))
+    device.send([[500, 1], [1, 2], [2, 3], [3, 4]] * 140 + [[500, 1]])  # enough for seq to wrap
+    site.until(lambda: sum(ACTIVE in own.metrics for own in host.heard("DDATA")) == 281)
+    assert not any(name.startswith("Zones/yard") for own in host.heard("DDATA") for name in own.metrics)
+
+    host.client.publish("spBv1.0/plant/NCMD/gw", b"\xff\xff")
+    host.client.publish("spBv1.0/plant/NCMD/gw", REBIRTH)
+    born = site.until(lambda: host.heard("DBIRTH")[1:])[0].metrics
+    assert (born[ACTIVE], born["Zones/in%2Fout/Raised"], born["Zones/in%2Fout/Severity"]) == (True, 141, "major")
+    proxy.swallow()
+    site.until(lambda: len(host.heard("DBIRTH")) == 3)
+    site.command("ack", born["Zones/in%2Fout/Id"])
+    site.until(lambda: host.heard("DDATA")[-1].metrics.get("Zones/in%2Fout/Unacknowledged") is False)
+    device.unplug()
+    site.until(
+        lambda: host.heard("DDEATH") and any(own.metrics.get("Sources/tank/State") == "down" for own in host.heard())
+    )
+    site.stop()
+    site.until(lambda: len(host.heard("NDEATH")) == 2)
+
+    lives = [(own.kind, own.metrics["bdSeq"]) for own in host.heard() if "bdSeq" in own.metrics]
+    assert lives == [("NBIRTH", 0), ("NBIRTH", 0), ("NDEATH", 0), ("NBIRTH", 1), ("NDEATH", 1)]
+    seq, known = None, {}
+    for kind, number, metrics, qos in host.heard():
+        seq = {"NBIRTH": 0, "NDEATH": None}[kind] if kind in ("NBIRTH", "NDEATH") else (seq + 1) % 256
+        assert (number, qos) == (seq, kind == "NDEATH")
+        assert kind != "NBIRTH" or metrics["Node Control/Rebirth"] is False
+        if "BIRTH" in kind:
+            known[kind[0]] = {name: type(value) for name, value in metrics.items()}
+        assert all(known[kind[0]][name] is type(value) for name, value in metrics.items())
+
+
+def test_the_node_follows_its_primary_host_and_a_new_zone_brings_a_new_birth(site, host):
+    def state(online, timestamp):
+        host.client.publish("spBv1.0/STATE/scada", json.dumps({"online": online, "timestamp": timestamp}), 1, True)
+
+    section, device = '[sparkplug]\ngroup = "plant"\nprimary_host = "scada"\n', site.device()
+    site.configure(section, serial(device, channels=["a", "b"]))
+    site.start(device)
+    site.feed(device, [[1, 2]])
+    assert not host.heard()
+    state(True, 100)
+    site.until(lambda: host.heard("DBIRTH"))
+    state(False, 99)
+    site.configure(section, serial(device, ZONE, channels=["a", "b"]))
+    site.until(lambda: ACTIVE in host.heard("DBIRTH")[-1].metrics)
+    assert not host.heard("NDEATH")
+    state(False, 100)
+    site.until(lambda: host.heard("NDEATH"))
+    state(True, 101)
+    site.until(lambda: host.heard("NBIRTH")[-1].metrics["bdSeq"] == 1)
+    site.kill()
+    site.until(lambda: host.heard("NDEATH")[-1].metrics == {"bdSeq": 1})
