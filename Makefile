@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench speed docs clean
+.PHONY: demo test lint bench speed docs screenshot clean
 
 demo: $(VENV)/.demo
 	$(BIN)/tailwatch demo $(ARGS)
@@ -26,6 +26,9 @@ speed: $(VENV)/.dev $(VENV)/.bench
 
 docs: $(VENV)/.dev
 	$(BIN)/python -m tests.option_tables
+
+screenshot: $(VENV)/.dev
+	$(BIN)/python -m tests.screenshot
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

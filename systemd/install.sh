@@ -19,7 +19,7 @@ fail() {
     exit 1
 }
 
-case $extras in -* | *[!a-z0-9,]*) fail "usage: install.sh [none | some of fast,das,modbus,cuda12,cuda13]" ;; esac
+case $extras in -* | *[!a-z0-9,]*) fail "usage: install.sh [none | some of fast,das,modbus,sparkplug,cuda12,cuda13]" ;; esac
 [ -n "$root" ] || [ "$(id -u)" = 0 ] || fail "this needs root; run it with sudo"
 if [ -z "$root" ] && ! "$python" -c 'import ensurepip' 2>/dev/null; then
     apt-get update -q

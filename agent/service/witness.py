@@ -34,5 +34,6 @@ class Witness:
             ):
                 self.pictures = Pictures(History(layout, seconds))
             self.pictures.history.add(pipeline, judgement)
+            self.pictures.usual()
         except Exception:  # also that of a GPU, which the next block will meet and survive
             _log.exception("%s: frames were left out of the page or a clip", pipeline.plan.source.name)

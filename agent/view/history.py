@@ -62,12 +62,12 @@ class History:
             self.floor, self.ceiling = np.empty((2, *shape), dtype)
         self.times, self.ends, self.frames = np.zeros((3, shape[0]), dtype=np.int64)
         """Of each row, the time of its first and its last frame, and the number of the first."""
-        self._count, self._key, self._clock = 0, -1, 0.0
+        self.count, self._key, self._clock = 0, -1, 0.0
         self._added, self._per_row = 0, 1
 
     def rows(self) -> Rows:
         """Oldest first. The last is still growing."""
-        count = self._count
+        count = self.count
         first = max(count - self._capacity, 0)
         return Rows(first, np.arange(first, count) % len(self.times))
 
@@ -76,12 +76,12 @@ class History:
         (values, times, seconds), shape = pipeline.run, (-1, *self.origin.shape)
         values = np.asarray(pipeline.backend.to_host(values), dtype=np.float64).reshape(shape)
         values = np.where(np.abs(values) < _LARGEST, values, np.nan)
-        if not self._count and self.low.dtype == np.float32:
+        if not self.count and self.low.dtype == np.float32:
             self.origin[:] = np.nan_to_num(values[0])
         keys = self._keys(seconds)
         starts = np.flatnonzero(np.diff(keys, prepend=keys[0] - 1))
         merge, self._key = bool(keys[0] == self._key), int(keys[-1])
-        numbers = self._count - merge + np.arange(len(starts))
+        numbers = self.count - merge + np.arange(len(starts))
         slots = numbers % len(self.times)
 
         def reduced(rule: np.ufunc, array: NDArray[Any]) -> NDArray[Any]:
@@ -112,7 +112,7 @@ class History:
         self.times[slots[merge:]] = times[starts[merge:]]
         self.frames[slots[merge:]] = pipeline.frame - len(times) + starts[merge:]
         self.ends[slots] = times[np.append(starts[1:], len(times)) - 1]
-        self._count = int(numbers[-1]) + 1
+        self.count = int(numbers[-1]) + 1
 
     def _keys(self, seconds: NDArray[np.float64]) -> NDArray[np.int64]:
         """Frames with the same key share a row."""
@@ -126,11 +126,11 @@ class History:
         return np.arange(self._added - len(seconds), self._added) // self._per_row
 
     def _halve(self) -> None:
-        pairs, count = np.arange(0, self._count, 2), self._count
+        pairs, count = np.arange(0, self.count, 2), self.count
         rules = (np.fmin, np.fmax, np.fmin, np.fmax, np.maximum)
         for store, rule in zip((self.low, self.high, self.floor, self.ceiling, self.score), rules, strict=True):
             if store is not None:
                 store[: len(pairs)] = rule(store[pairs], store[np.minimum(pairs + 1, count - 1)])
         self.times[: len(pairs)], self.frames[: len(pairs)] = self.times[pairs], self.frames[pairs]
         self.ends[: len(pairs)] = self.ends[np.minimum(pairs + 1, count - 1)]
-        self._count, self._key, self._per_row = len(pairs), len(pairs) - 1, 2 * self._per_row
+        self.count, self._key, self._per_row = len(pairs), len(pairs) - 1, 2 * self._per_row

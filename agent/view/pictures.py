@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from tailwatch.agent.alarms.zones import masks, stretches
 from tailwatch.agent.config.plan import Plan
 
-from .history import FEW, History, Rows, encode
+from .history import FEW, History, encode
 
 Layer = Literal["signal", "score"]
 MOST_COLUMNS = 1024
@@ -56,20 +56,28 @@ class Pictures:
         self.history = history
         self._usual: _Usual | None = None
 
-    def _baseline(self, rows: Rows) -> _Usual:
-        """Each channel's middle, and how far it swings from that within a row, while it is not flagged."""
-        history, count = self.history, rows.first + len(rows.slots)
-        if self._usual and count < self._usual.due:
-            return self._usual
+    def usual(self) -> _Usual:
+        """Each channel's middle, and how far it swings from that within a row, while it is not flagged.
+
+        One that has long been flagged keeps what it had, so a live history's owner calls this after each addition.
+        """
+        history, old = self.history, self._usual
+        if old and history.count < old.due:
+            return old
+        rows = history.rows()
         slots = rows.slots[: max(len(rows.slots) - 1, 1) : len(rows.slots) // _SAMPLED_ROWS + 1]
         low, high, calm = history.low[slots], history.high[slots], history.score[slots][:, None] < _FLAGGED
-        calm |= calm.sum(axis=0) < len(slots) / 8
+        scarce = calm.sum(axis=0) < (len(slots) / 2 if old else min(len(slots), 3))
+        calm |= scarce
         centre = _median(np.where(calm, (low + high) / 2, np.nan))
         centre = np.where(np.isnan(centre), np.fmax.reduce(high), centre)
         swing = _median(np.where(calm, np.fmax(high - centre, centre - low), np.nan))
         # A point that is smoother than its neighbours would make any wander look large.
-        least = 1e-30 if history.layout.names else np.fmax(_median(swing.T)[:, None] / 4, 1e-30)
-        self._usual = _Usual(centre, np.fmax(swing, least), count + len(rows.slots) // 4 + 1, os.urandom(4).hex())
+        swing = np.fmax(swing, 1e-30 if history.layout.names else np.fmax(_median(swing.T)[:, None] / 4, 1e-30))
+        if old:
+            kept = scarce & ~np.isnan(old.centre)
+            centre, swing = np.where(kept, old.centre, centre), np.where(kept, old.swing, swing)
+        self._usual = _Usual(centre, swing, history.count + len(rows.slots) // 4 + 1, os.urandom(4).hex())
         return self._usual
 
     def _signal(self, slots: NDArray[np.intp], points: slice, usual: _Usual) -> NDArray[Any]:
@@ -90,7 +98,7 @@ class Pictures:
         points = slice(first := min(first, last), last + 1)
         width = -(-(last + 1 - first) // MOST_COLUMNS)
         edges, parts = np.arange(0, last + 1 - first, width), [b""]
-        usual = self._baseline(rows) if len(rows.slots) else None
+        usual = self.usual() if len(rows.slots) else None
         own = f"{usual and usual.stamp}-{layer}-{first}-{last}"
         skipped = min(max(since - rows.first, 0), len(rows.slots)) if own == stamp else 0
         slots, step = rows.slots[skipped:], max(_CELLS_AT_ONCE // (last + 1 - first), 1)

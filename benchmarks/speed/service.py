@@ -3,9 +3,10 @@
 import multiprocessing
 import os
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from tests.support.broker import Broker
 from tests.support.instruments import optodas, optodas_header
 from tests.support.site import Site, serial, toml
+from tests.support.web import Web
 
 from .library import Backends
 from .timing import Row, figure, span
@@ -89,12 +91,23 @@ class Das(NamedTuple):
     megabytes: float
 
 
-def watch_cable(backend: str, channels: int) -> Das:
+def _browse(web: Web, done: threading.Event) -> None:
+    """Fetches the whole waterfall each second, where the page fetches only new rows."""
+    while not done.wait(1):
+        with suppress(OSError):
+            web.ask("/api/waterfall", source="das", headers={"Accept-Encoding": "gzip"})
+
+
+def watch_cable(backend: str, channels: int, web: Web | None = None) -> Das:
     with _site() as site, optodas(_header(channels)) as (stream, port):
         keys = toml(name="das", driver="optodas", host="127.0.0.1", port=port, queue_mb=channels / 100)
         stages = 'stage = [{type = "band_energy", bands_hz = [[5, 40], [40, 200]]}, {type = "log"}]\n'
-        site.configure(f"[[source]]\n{keys}{stages}", backend=backend, health_every_s=1)
+        page = web.section("history_s = 30\n") if web else ""
+        site.configure(page, f"[[source]]\n{keys}{stages}", backend=backend, health_every_s=1)
         pid = site.start().pid
+        if web:
+            site.callback((done := threading.Event()).set)
+            threading.Thread(target=_browse, args=(web, done)).start()
         frames, cores = _send(stream, pid, channels, _QUIET_S, _EVENT_S)
         time.sleep(2.5)
         health, middle = site.health("das"), channels // 2 + 10
@@ -112,6 +125,12 @@ def das(backends: Backends) -> Iterator[Row]:
     work = "Raw DAS, 10,000 x 2 kHz, two bands through `auto`"
     yield Row(work, f"Receiving: {receiving:.3f} cores", "No drops, one core", cells)
     yield Row("Its memory", "", "500 MB", {name: f"{run.megabytes:.0f} MB" for name, run in runs.items()})
+    runs = {name: watch_cable(name, 10_000, Web()) for name in backends}
+    cells = {
+        name: f"{'No drops' if run.held else 'FAILS'}, {run.cores:.2f} cores, {run.megabytes:.0f} MB"
+        for name, run in runs.items()
+    }
+    yield Row("The same, with its whole waterfall fetched each second", "", "", cells)
 
 
 def widest(backends: Backends) -> Iterator[Row]:

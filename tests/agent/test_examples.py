@@ -1,11 +1,13 @@
 """The example configs, on recordings of what their instruments would send."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 
 from tailwatch.agent.cli.main import main
+from tailwatch.agent.detectors import DETECTORS
 from tests.support.recordings import ddf
 from tests.support.site import ROOT
 
@@ -54,3 +56,12 @@ def test_water_station(raised, tmp_path):
     (tmp_path / "log.csv").write_text("turbidity,pH\n3.5,7.1\n3.6,5.2\n")
     (event,) = raised("water-station", tmp_path / "log.csv", "--source", "probes")
     assert (event["zone"], event["names"], event["severity"]) == ("permit", ["pH"], "critical")
+
+
+def test_the_manuals_detector_works(monkeypatch, tmp_path, capsys):
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.DOTALL)
+    exec(code[-1], names := {})
+    monkeypatch.setitem(DETECTORS, "jump", names["Jump"])
+    (tmp_path / "log.csv").write_text("1\n2\n3\n9\n3\n4\n")
+    assert main(["replay", str(tmp_path / "log.csv"), "--detector", "jump", "--set", "most=5"]) == 0
+    assert "a jump of 6" in capsys.readouterr().out

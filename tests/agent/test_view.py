@@ -25,6 +25,8 @@ def pictured(values, seconds=None, block=37, high=1e9, pictures=None):
         part = values[start : start + block]
         for judgement in line.judge(Block(part, regular_times(0, start, len(part), 10))):
             pictures.history.add(line, judgement)
+            if seconds:
+                pictures.usual()
     return pictures
 
 
@@ -51,6 +53,12 @@ def test_one_value_in_ten_thousand_channels_stays_visible(layer, level, high):
     assert found.shape[1] <= 1024 and column == 7777 // picture["width"]
     assert picture["frames"][row] <= 123 < picture["frames"][row + 1]
     assert found.max() > np.sort(found, axis=None)[-2] + 25
+
+
+def test_an_event_that_outlasts_the_history_does_not_become_the_usual():
+    values = np.random.default_rng(0).normal(size=(1500, 30))
+    values[200:, 7] += 50
+    assert (cells(pictured(values, 60, high=20).waterfall("signal")).argmax(axis=1) == 7).all()
 
 
 def test_only_new_rows_are_sent_again():

@@ -14,5 +14,8 @@ with tempfile.TemporaryDirectory() as folder, Broker(Path(folder)) as broker, Si
     site.start()
     site.until(lambda: len(list(site.state.glob("checkpoint-*.npz"))) == len(SOURCES))
     time.sleep(3)
+    site.command("ack", "--all")
+    site.command("shelve", "--source", "sensors", "--channels", "s1", "--for", "7d")
+    site.command("relearn", "--source", "sensors", "--channels", "s1")
     site.stop()
     shutil.make_archive(str(Path(__file__).with_name(sys.argv[1])), "zip", site.state)

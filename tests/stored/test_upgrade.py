@@ -3,12 +3,15 @@ from pathlib import Path
 
 import pytest
 
+from tailwatch.agent.cli.main import main
+from tailwatch.agent.handling import control
 from tests.stored import FRAMES, SOURCES, set_up, write
 
 
 @pytest.mark.parametrize("frozen", sorted(Path(__file__).parent.glob("*.zip")), ids=lambda path: path.stem)
-def test_the_state_of_an_earlier_release_opens_whole(site, frozen):
+def test_the_state_of_an_earlier_release_opens_whole(site, frozen, capsys):
     shutil.unpack_archive(frozen, site.state)
+    clips = list(site.state.glob("clips/*.npz"))
     set_up(site)
     site.start()
     waiting = site.event(seq=1, source="tank", state="raised")
@@ -18,4 +21,11 @@ def test_the_state_of_an_earlier_release_opens_whole(site, frozen):
     for name in SOURCES:  # only the new frames are read, and they are judged without a warm-up
         site.until(lambda name=name: site.health(name).get("frames") == 80)
         site.until(lambda name=name: [e for e in site.room.find(source=name, state="raised") if e["frames"][1] >= 1275])
-    assert {event["kind"] for event in site.room.events} == {"anomaly"}
+    handled = [event for event in site.room.events if event.get("acknowledged") or event.get("shelved")]
+    assert {event["kind"] for event in site.room.events if event not in handled} == {"anomaly"}
+    if clips:  # from a release that handles alarms
+        assert site.event(id=waiting["id"], state="cleared")["acknowledged"]
+        site.until(lambda: len(site.room.find(cause="shelf", state="cleared")) or "s1: shelved" in site.command("ack"))
+        assert "re-learnt" in str(control.listed(site.state))
+        assert main(["replay", str(clips[0]), "--json", "--backend", "numpy"]) == 0
+        assert waiting["id"] in capsys.readouterr().out

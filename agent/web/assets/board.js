@@ -59,6 +59,7 @@ class Board {
     const span = this.cable?.span(alarm);
     if (!span) return;
     await this.pick("score", ...span, null);
+    byId("board").scrollIntoView({ block: "nearest" });
     byId("traces").querySelector(`[data-channel="${this.selected}"]`)?.scrollIntoView({ block: "nearest" });
   }
 
@@ -114,5 +115,8 @@ const highestOf = (values) => values.reduce((best, value, k) => (value > values[
 const near = (rows, row) => (row === null ? rows : rows.slice(Math.max(row - (rows.length >> 5) - 1, 0), row + (rows.length >> 5) + 2));
 
 function showTabs(names, current, choose) {
+  const shown = JSON.stringify([names, current]);
+  if (byId("tabs").dataset.shown === shown) return;
+  byId("tabs").dataset.shown = shown;
   fill(byId("tabs"), names.length > 1 && names.map((name, k) => button(name, () => choose(k), { "aria-pressed": String(k === current) })));
 }

@@ -34,12 +34,13 @@ function feedOf(source) {
 
 async function showSource(name) {
   const names = Object.keys(live.state.sources), source = (live.source = names.includes(name) ? name : names[0]);
-  const { plan, drawn } = live.state.sources[source], key = JSON.stringify([names, source, plan, drawn]);
+  const { plan, drawn } = live.state.sources[source], key = JSON.stringify([source, plan, drawn]);
+  const waiting = new Set(board.alarms.filter((alarm) => alarm.state !== "cleared" && needsPerson(alarm)).map((alarm) => alarm.source));
+  showTabs(names.map((own) => (waiting.has(own) ? `▲ ${own}` : own)), names.indexOf(source), (k) => showSource(names[k]).then(showFreshness));
   if (key === live.plan) return board.refresh();
   const layout = drawn ? await fetched("layout", { source }) : null;
   if (source !== live.source) return true;
   live.plan = key;
-  showTabs(names, names.indexOf(source), (k) => showSource(names[k]).then(showFreshness));
   return board.show(source, layout, feedOf(source));
 }
 
@@ -77,7 +78,7 @@ function showHealth(sources) {
     section.dataset.names = JSON.stringify(names);
     const act = (work, name) => () => attempt(async () => work(await placesOf(name)));
     fill(section, html("h2", {}, "Sources"), html("ul", {}, names.map((name) => html("li", {}, html("div"),
-      html("div", { class: "bar" }, button("Shelve a zone", act(shelve, name)), button("Re-learn a zone", act(relearn, name)))))));
+      html("div", { class: "bar" }, button("Shelve…", act(shelve, name)), button("Re-learn…", act(relearn, name)))))));
     section.hidden = false;
   }
   section.querySelectorAll("li > :first-child").forEach((node, k) => {
@@ -108,7 +109,7 @@ function showFreshness() {
   fill(byId("title"), health.agent);
   fill(byId("facts"), stale ? "Not live" : `Live at ${clock.full(heard)} · broker ${health.mqtt.connected ? "connected" : "not connected"}`);
   const { quiet_s, patience_s } = state.sources[live.source] ?? {}, own = health.sources[live.source];
-  const old = quiet_s > patience_s && own?.state !== "ended" ? `no frame has come for ${duration(quiet_s)}`
+  const old = own?.state === "ended" ? "the recording has ended" : quiet_s > patience_s ? `no frame has come for ${duration(quiet_s)}`
     : own?.state === "failed" ? "detection has failed" : own?.lag_s > 5 && `detection is ${duration(own.lag_s)} behind`;
   fill(byId("silence"), `This picture is stale: ${old}.`).hidden = !old;
 }

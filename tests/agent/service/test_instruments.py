@@ -204,7 +204,7 @@ def test_a_driver_from_another_package(site):
     (info := site.folder / "acme-1.dist-info").mkdir()
     (info / "METADATA").write_text("Name: acme\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[tailwatch.drivers]\nacme = acme:Acme\nbroken = absent:Driver\n")
-    page = (ROOT / "docs/drivers.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
     (site.folder / "acme.py").write_text(page.split("```python\n")[1].split("```")[0])
     (reading := site.folder / "reading").write_text("500")
     site.configure(f"[[source]]\n{toml(name='unit', driver='acme', path=reading)}{HIGH}")
