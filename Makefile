@@ -8,7 +8,7 @@ demo: $(VENV)/.demo
 	$(BIN)/tailwatch demo $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 3 $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 # Static tools do not follow the package mapping in pyproject.toml, so they get a folder of links.
 lint: $(VENV)/.dev

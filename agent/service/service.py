@@ -243,6 +243,7 @@ class Service:
                 "denied": sorted(publisher.denied),
             },
             "outbox": self._outbox.status()._asdict(),
+            "flood": self._station.flood.on,
             "evidence": self._clips.health(),
             **self._outlets.health(),
             "sources": {name: runner.health() for name, runner in self._runners.items()},

@@ -36,8 +36,8 @@ class Station:
         self.recent = Recent(folder, reporter.outbox.standing())
         self._desk = Desk(reporter, self.recent, self.plans, self._relearn)
         self.execute = self._desk.execute
-        self._flood = Flood(reporter, self.alarms())
-        reporter.listeners += [self.recent.take, self._flood.take, self._count]
+        self.flood = Flood(reporter, self.alarms())
+        reporter.listeners += [self.recent.take, self.flood.take, self._count]
 
     def _count(self, events: Sequence[Event]) -> None:
         self.raised.update((event.source, event.kind, event.severity) for event in events if event.state == "raised")
@@ -45,7 +45,7 @@ class Station:
     def tend(self) -> None:
         """Do what falls due by itself."""
         self._desk.tend()
-        self._flood.tend()
+        self.flood.tend()
         self.recent.save()
 
     def plans(self) -> dict[str, Plan | None]:

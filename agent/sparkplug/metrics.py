@@ -86,7 +86,7 @@ class Tags:
     def node(self, health: Mapping[str, Any]) -> Metrics:
         """A source's health is the node's, so that a host can read why a device is dead."""
         found = self._state(None, "Alarm", list(self._standing.values()))
-        found["Alarm/Flood"] = any(event.cause == "flood" for event in self._standing.values())
+        found["Alarm/Flood"] = health["flood"]
         found |= {"Health/Version": health["version"], "Health/Outbox": health["outbox"]["depth"]}
         for source, own in health["sources"].items():
             found |= {f"Sources/{source}/{name}": kind(own[key] or kind()) for name, (key, kind) in _HEALTH.items()}

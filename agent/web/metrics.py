@@ -47,6 +47,7 @@ class _Agent(Collector):
         for name, text, value in (
             ("uptime_seconds", "Since the start.", health["uptime_s"]),
             ("mqtt_connected", "Whether the broker takes events.", health["mqtt"]["connected"]),
+            ("alarm_flood", "Whether alarms come too fast for a person.", health["flood"]),
             ("config_error", "Whether the saved config is not the one in force.", bool(health["config"]["error"])),
             ("outbox_events", "Events that wait for the broker.", health["outbox"]["depth"]),
             ("outbox_dropped_events", "Events that the full outbox has dropped.", health["outbox"]["dropped"]),
@@ -84,7 +85,6 @@ class _Agent(Collector):
         ):
             counts = Counter[tuple[str, ...]]((event.source, event.kind, event.severity) for event in events)
             yield _family(f"alarms_{name}", text, zeros | counts, *labels)
-        yield _family("alarm_flood", "Whether a flood stands.", {(): any(event.cause == "flood" for event in alarms)})
 
 
 def exposition(station: Station) -> tuple[bytes, str]:

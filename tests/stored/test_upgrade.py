@@ -1,4 +1,5 @@
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -20,7 +21,8 @@ def test_the_state_of_an_earlier_release_opens_whole(site, frozen, capsys):
     site.event(id=waiting["id"], state="cleared")
     for name in SOURCES:  # only the new frames are read, and they are judged without a warm-up
         site.until(lambda name=name: site.health(name).get("frames") == 80)
-        site.until(lambda name=name: [e for e in site.room.find(source=name, state="raised") if e["frames"][1] >= 1275])
+        raised = partial(site.room.find, source=name, kind="anomaly", state="raised")
+        site.until(lambda raised=raised: [event for event in raised() if event["frames"][1] >= 1275])
     handled = [event for event in site.room.events if event.get("acknowledged") or event.get("shelved")]
     assert {event["kind"] for event in site.room.events if event not in handled} == {"anomaly"}
     if clips:  # from a release that handles alarms

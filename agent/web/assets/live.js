@@ -100,7 +100,7 @@ function showFreshness() {
     locked && "This page needs the gateway's token. Reload it to enter one.",
     stale && !locked && `Stale: no news from the gateway since ${clock.full(heard)}, ${duration(age / 1000)} ago. Alarms may be missing here.`,
     health && !stale && !health.mqtt.connected && health.uptime_s > 5 && `The broker cannot be reached. Waiting for it: ${counted(health.outbox.depth, "event")}.`,
-    standing.some((alarm) => alarm.cause === "flood" && needsPerson(alarm)) && "Alarm flood: more than 10 alarms in 10 minutes. Deal with the most severe first.",
+    health?.flood && "Alarm flood: more than 10 alarms in 10 minutes. Deal with the most severe first.",
   ].filter(Boolean);
   if (byId("banners").textContent !== warnings.join("")) fill(byId("banners"), warnings.map((text) => html("p", { class: "banner" }, text)));
   document.body.classList.toggle("stale", stale);

@@ -86,6 +86,16 @@ def feed(detector, values, cuts=()):
     return np.concatenate([v.level for v in verdicts]), np.concatenate([v.score for v in verdicts])
 
 
+_USUAL = {}
+
+
+def usual(kind, backend):
+    """The outcome for the plain stream, which many tests compare with."""
+    if (key := (kind, id(backend.xp), backend.name)) not in _USUAL:
+        _USUAL[key] = feed(make(kind, backend), stream(kind))
+    return _USUAL[key]
+
+
 def assert_same(got, expected):
     np.testing.assert_array_equal(got[0], expected[0])
     np.testing.assert_allclose(got[1], expected[1], rtol=1e-4, atol=1e-4)
@@ -103,19 +113,19 @@ def test_finds_a_planted_fault_and_can_say_why(kind, backend):
 
 def test_blocks_may_be_cut_anywhere(kind, backend):
     values, random = stream(kind), np.random.default_rng(1)
-    whole = feed(make(kind, backend), values)
+    whole = usual(kind, backend)
     for cuts in (range(1, FRAMES), sorted(random.integers(1, FRAMES, 12))):
         assert_same(feed(make(kind, backend), values, cuts), whole)
 
 
 def test_backends_agree(kind, backend):
-    assert_same(feed(make(kind, backend), stream(kind)), feed(make(kind, select("numpy")), stream(kind)))
+    assert_same(usual(kind, backend), usual(kind, select("numpy")))
 
 
 def test_no_flag_depends_on_a_later_frame(kind, backend):
     values = stream(kind)
     other = np.concatenate([values[:503], 1000 * stream(kind, 1)[503:]])
-    np.testing.assert_array_equal(feed(make(kind, backend), values)[0][:503], feed(make(kind, backend), other)[0][:503])
+    np.testing.assert_array_equal(usual(kind, backend)[0][:503], feed(make(kind, backend), other)[0][:503])
 
 
 @pytest.mark.parametrize("frame", [7, 333, 512])
@@ -148,9 +158,7 @@ def test_the_unit_changes_no_flag(kind, backend, scale, offset):
     if kind == "limits":
         pytest.skip("fixed limits are in the sensor's unit")
     values = stream(kind)
-    np.testing.assert_array_equal(
-        feed(make(kind, backend), values * scale + offset)[0], feed(make(kind, backend), values)[0]
-    )
+    np.testing.assert_array_equal(feed(make(kind, backend), values * scale + offset)[0], usual(kind, backend)[0])
 
 
 def test_state_stays_bounded_and_within_the_estimate(kind, backend):

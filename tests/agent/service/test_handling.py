@@ -123,8 +123,9 @@ def test_a_flood_is_announced_and_nothing_is_dropped(site):
     time.sleep(0.2)
     assert not site.room.find(cause="flood")
     device.send([500, 1, 2, 3] * 30)
-    site.event(cause="flood", state="raised", kind="system")
-    site.event(cause="flood", state="cleared")
+    site.event(cause="flood", state="raised", kind="system", severity="major")
+    site.until(lambda: site.room.latest("health")["flood"])
+    site.event(cause="flood", severity="info")
     assert len(site.room.find(kind="anomaly", state="raised")) == 40
 
 

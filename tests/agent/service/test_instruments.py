@@ -185,7 +185,7 @@ def test_a_folder_through_kills_repeats_and_misses_nothing(site):
             site.kill()
             site.start()
     site.event(state="cleared", time="2023-11-14T22:33:18.000Z")
-    raised = [event["time"] for event in site.room.find(state="raised")]
+    raised = [event["time"] for event in site.room.find(state="raised") if event["cause"] != "flood"]
     assert raised == [f"{moment(second):%Y-%m-%dT%H:%M:%S}.000Z" for second in range(0, len(values), 5)]
 
 
