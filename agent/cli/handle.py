@@ -158,9 +158,9 @@ def _list(alarms: list[Event]) -> None:
 def main(arguments: Namespace) -> int:
     targets, given = list(arguments.targets), vars(arguments)
     agent = _agent(arguments, targets)
-    keys = {key: given[key] for key in ("source", "zone") if given.get(key)}
-    if given.get("channels"):
-        names = next(csv.reader([arguments.channels], skipinitialspace=True))
+    keys = {key: given[key] for key in ("source", "zone") if given.get(key) is not None}
+    if given.get("channels") is not None:
+        names = next(csv.reader([arguments.channels], skipinitialspace=True), [])
         keys["channels"] = [int(name) if name.isdecimal() and len(name) < 10 else name for name in names]
     if given.get("all"):
         targets += [event.id for event in agent.alarms() if _waiting(event) and event.cause != SHELF]

@@ -134,7 +134,8 @@ class Desk:
         """A shelf for this alarm, and for its like at the same place."""
         if alarm.cause == SHELF and (old := alarm.shelved):
             terms = replace(old, by=terms.by, time=terms.time, note=terms.note, until=terms.until)
-            return replace(alarm, state="shelved", time=terms.time, shelved=terms, message=_renewed(alarm, text))
+            text = alarm.message.rpartition("shelved for")[0] + text
+            return replace(alarm, state="shelved", time=terms.time, shelved=terms, message=text)
         terms = replace(terms, alarm=alarm.id, kind=alarm.kind, cause=alarm.cause, severity=alarm.severity)
         if not alarm.channels:
             return self._shelf(alarm.source, terms, f"{alarm.cause} alarms {text}")
@@ -176,12 +177,8 @@ class Desk:
         for alarm in alarms:
             if alarm.kind != "anomaly":
                 raise CommandError(f"{alarm.id} is no anomaly, so there is nothing to learn; shelve it instead")
-        watching = ([own.source for own in found], [alarm.detectors for alarm in alarms if alarm.detectors])
-        for types in (*(plan.types() for name in watching[0] if (plan := plans[name])), *watching[1]):
+        crews = [plan.types() for place in found if (plan := plans[place.source])]
+        for types in (*crews, *(alarm.detectors for alarm in alarms)):
             if not any(DETECTORS[kind].learns for kind in types if kind in DETECTORS):
                 raise CommandError("fixed limits learn nothing; change them in the config, or shelve the alarm")
         return found
-
-
-def _renewed(shelf: Event, text: str) -> str:
-    return shelf.message.rpartition("shelved for")[0] + text

@@ -24,6 +24,7 @@ _log = logging.getLogger(__name__)
 _DEAD = ("down", "failed")
 _REBIRTH_EVERY_S = 1.0
 _FAREWELL_S = 0.5
+_MOST_BEHIND = 1000  # events, past which their changes are sent together
 
 
 class _HostState(msgspec.Struct):
@@ -84,7 +85,8 @@ class Node:
             self._tags.follow(self._station.plans())
             while self._events:
                 self._tags.take(self._events.popleft())
-                self._publish()
+                if len(self._events) < _MOST_BEHIND:
+                    self._publish()
             if self._health is not self._station.health or self._rebirth or not self._sent:
                 self._publish()
         self._leave()

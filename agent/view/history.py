@@ -19,7 +19,7 @@ _OCTAVES = 10
 
 def encode(ratio: NDArray[Any]) -> NDArray[np.uint8]:
     """From 1 for nothing to 255 for 1,023 and more, on a scale that turns logarithmic. 0 is no value."""
-    code = 1.5 + np.log2(1 + np.clip(ratio, 0, 2**_OCTAVES - 1, dtype=np.float32)) * (254 / _OCTAVES)
+    code = 1.5 + np.log2(1 + np.clip(ratio, 0, 2**_OCTAVES - 1).astype(np.float32)) * (254 / _OCTAVES)
     return np.asarray(np.fmax(code, 0).astype(np.uint8))
 
 

@@ -82,7 +82,7 @@ class Gate:
 
     def admit(self, request: Mapping[str, Any]) -> None:
         """For every request. A page that has pointed its own name at this machine still sends that name."""
-        if not self._known(host := request.get("HTTP_HOST", "")):
+        if not self._known(host := request.get("HTTP_HOST", "localhost")):
             raise RefusedError(421, "the agent does not answer to this name; use its address, or add the name to hosts")
         origin = request.get("HTTP_ORIGIN", "").lower()
         scheme, _, authority = origin.partition("://")

@@ -38,7 +38,7 @@ function timeTicks(rows, count) {
     return ticks.map((tick) => ({ at: rowAt(frames, tick.value), text: tick.text }));
   }
   const step = 1000 * (TIME_STEPS_S.find((own) => (times[last] - times[0]) / 1000 / own <= count) ?? TIME_STEPS_S.at(-1));
-  const [from, to] = step < 1000 ? [14, 22] : step < 60000 ? [11, 19] : step < 86400000 ? [11, 16] : [2, 10];
+  const [from, to] = step < 1000 ? [14, 22] : step < 60000 ? [11, 19] : step < 86400000 ? [11, 16] : step < 7e9 ? [5, 10] : [0, 7];
   const ticks = [], turn = (row) => Math.floor(clock.shifted(times[row]) / step);
   for (let row = 1; row <= last; row++) {
     if (turn(row) === turn(row - 1) || (ticks.length && row - ticks.at(-1).at < last / count / 1.6)) continue;

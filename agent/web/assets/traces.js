@@ -23,7 +23,7 @@ const curve = (kind, values, x, y) =>
   svg("path", { class: kind, d: runsOf(values).map((run) => `M${through(run, x, (row) => y(values[row]))}h0`).join("") });
 
 function drawTrace(cable, rows, trace, alarms, width) {
-  const count = rows.times.length, zone = cable.zoneAt(trace.channel), high = 110, low = 40;
+  const count = rows.times.length, zone = cable.zoneAt(trace.channel), high = rows.traces.length < 3 && cable.few ? 240 : 110, low = 40;
   const axes = trace.bands.map((band) => roundTicks(band.least, band.most, 4));
   const left = Math.max(62, ...axes.flat().map((tick) => 10 + 7.7 * tick.text.length)), right = width - 8;
   const x = (row) => left + ((row + 0.5) / count) * (right - left), bottom = trace.bands.length * (high + 8) + low + 4;

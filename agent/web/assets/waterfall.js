@@ -38,8 +38,8 @@ function pooled(rows, from, to, width, height, flipped) {
 function contrast(cells, layer) {
   if (layer === "score") return [1, 2 * codeOf(1) - 1];
   const sorted = cells.filter(Boolean).sort(), low = sorted[sorted.length >> 1] ?? 1;
-  const high = sorted[Math.floor(sorted.length * 0.995)] ?? 1;
-  return [low, Math.min(clamp(high, low + 30, low + 160), 255)];
+  const [upper, high] = [0.75, 0.995].map((share) => sorted[Math.floor(sorted.length * share)] ?? 1);
+  return [low, Math.min(clamp(high, low + Math.max(30, 8 * (upper - low)), low + 160), 255)];
 }
 
 class Waterfall {

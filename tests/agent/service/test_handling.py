@@ -90,6 +90,7 @@ def test_a_shelved_alarm_stays_so_when_it_comes_again_until_it_spreads(site):
         (("shelve", "--zone", "gate"), "has no zone 'gate'"),
         (("shelve", "--source", "tnak"), "did you mean 'tank'"),
         (("shelve", "--channels", "500,600"), "holds no channel"),
+        (("relearn", "--source", "tank", "--zone", ""), "not valid"),
         (("unshelve", third["id"]), "on no shelf"),
         (("relearn", third["id"]), "fixed limits learn nothing"),
     ):
