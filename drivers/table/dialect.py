@@ -96,7 +96,8 @@ def _is_header(cells: list[str], below: Sequence[list[str]]) -> bool:
     if not below or not worded or not all(_is_data(row[k]) for k in worded for row in below[:3] if row[k].strip()):
         return False
     # One bad cell in a first line of readings does not make it a header.
-    return (worded[0] == 0 and not times.kind_of(cells[0])) or 2 * len(worded) >= len(cells)
+    corner = worded[0] == 0 and not times.kind_of(cells[0]) and not re.fullmatch(r"#[A-Z/0]+[!?]", cells[0])
+    return corner or 2 * len(worded) >= len(cells)
 
 
 def sniff(lines: Sequence[str], options: TableOptions) -> Dialect:

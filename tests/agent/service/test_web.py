@@ -23,7 +23,7 @@ def web():
 def test_the_demo_draws_its_intrusion_and_an_acknowledgement_reaches_the_broker(site, mosquitto, browse):
     words = [*COMMAND, "demo", "--seconds", "120", "--port", str(site.broker.port)]
     demo = site.enter_context(subprocess.Popen(words, stdout=subprocess.PIPE, text=True))
-    site.callback(demo.send_signal, 2)
+    site.callback(demo.terminate)
     page = browse(next(found[0] for line in demo.stdout if (found := re.search(r"http://\S+", line))))
     alarm = site.event(zone="north gate", state="raised")
     box = page.locator(f'#waterfall [data-alarm="{alarm["id"]}"] .box')
@@ -39,7 +39,7 @@ def test_the_demo_draws_its_intrusion_and_an_acknowledgement_reaches_the_broker(
     page.mouse.click(plot["x"] + plot["width"] * 0.7, plot["y"] + 5)
     assert re.match(r"4[12]\d m .*, north gate", page.inner_text("#traces h3"))
     assert "token" not in page.url and not page.inner_text("#banners")
-    demo.send_signal(2)
+    demo.terminate()
     page.get_by_text("Stale: no news from the gateway").wait_for()
 
 
