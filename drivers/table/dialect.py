@@ -14,6 +14,7 @@ from .options import TableOptions
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _CELLS_TO_JUDGE = 24  # of each line
+_SHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A)")  # as in #DIV/0!, which is a cell and no comment
 _THREE_DIGITS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -57,6 +58,10 @@ def _is_data(cell: str) -> bool:
     return any(value is not None and not math.isnan(value) for value in values) or bool(times.kind_of(cell))
 
 
+def _is_comment(line: str) -> bool:
+    return line.startswith("#") and not _SHEET_ERROR.match(line)
+
+
 def _count_data(cells: Sequence[str]) -> int:
     return sum(map(_is_data, cells[:_CELLS_TO_JUDGE]))
 
@@ -96,7 +101,7 @@ def _is_header(cells: list[str], below: Sequence[list[str]]) -> bool:
     if not below or not worded or not all(_is_data(row[k]) for k in worded for row in below[:3] if row[k].strip()):
         return False
     # One bad cell in a first line of readings does not make it a header.
-    corner = worded[0] == 0 and not times.kind_of(cells[0]) and not re.fullmatch(r"#[A-Z/0]+[!?]", cells[0])
+    corner = worded[0] == 0 and not times.kind_of(cells[0]) and not _SHEET_ERROR.fullmatch(cells[0])
     return corner or 2 * len(worded) >= len(cells)
 
 
@@ -122,7 +127,7 @@ def _sniff(lines: Sequence[str], options: TableOptions) -> Dialect:
     if options.decimal == "," and delimiter == "," and not any('"' in line for _, line in filled[-30:]):
         delimiter = ";"
     rows = [(index, split(line, delimiter)) for index, line in filled]
-    counts = [_count_data(cells) * (not lines[index].startswith("#")) for index, cells in rows]
+    counts = [_count_data(cells) * (not _is_comment(lines[index])) for index, cells in rows]
     widths = Counter(len(cells) for (_, cells), count in zip(rows, counts, strict=True) if count)
     if not widths:
         raise NoRowsError("no rows of numbers were found at its start; check the file, or set delimiter")

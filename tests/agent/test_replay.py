@@ -115,7 +115,8 @@ def test_mistakes_exit_2(replay, line, message):
     assert message in replay(line, status=2)[1]
 
 
-def test_a_spreadsheet_error_in_the_first_cell_makes_no_header(tmp_path, capsys):
-    (path := tmp_path / "log.csv").write_text("#DIV/0!,1.5,99\n2.5,1.5,3\n2.5,1.5,4\n")
+@pytest.mark.parametrize("error", ["#DIV/0!", "#N/A", "#NAME?"])
+def test_a_spreadsheet_error_in_the_first_cell_makes_no_header(tmp_path, capsys, error):
+    (path := tmp_path / "log.csv").write_text(f"{error},1.5,99\n2.5,1.5,3\n2.5,1.5,4\n")
     assert main(["replay", str(path), "--detector", "limits", "--set", "high=50", "--backend", "numpy"]) == 0
     assert "reading 99 " in capsys.readouterr().out
