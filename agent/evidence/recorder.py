@@ -21,6 +21,7 @@ from .clip import VERSION, Header
 from .store import Job, Store
 
 _MOST_BYTES = 48_000_000
+_PIECE_BYTES = 400  # what Python needs around a lone frame
 _BEFORE, _SETTLING, _AFTER, _AFTER_S = 1200, 200, 100, 5
 _MOST_POINTS = 1024  # of a cable, unless the alarm is wider
 _DRAFT_S = 10.0  # after which a clip that still waits for frames is written as it is
@@ -45,7 +46,7 @@ def lengths(plan: Plan, options: EvidenceOptions) -> tuple[int, int, int]:
     layout = plan.layout
     before = max(_BEFORE, plan.warmup + _SETTLING) if options.before is None else options.before
     after = max(_AFTER, round(_AFTER_S * (layout.rate_hz or 0))) if options.after is None else options.after
-    size = 8 * layout.channels * max(len(layout.bands), 1) + 400  # and what Python needs around a lone frame
+    size = 8 * layout.channels * max(len(layout.bands), 1) + _PIECE_BYTES
     room = max(_MOST_BYTES // size, 2)
     if before + after > room:
         after = min(after, max(room - before, room // 6))
@@ -105,7 +106,7 @@ class Recorder:
         self._plan: Plan | None = None
         self._pieces: deque[_Piece] = deque()
         self._waiting: list[_Waiting] = []
-        self._end = self._handed = 0  # the frame after the last, and after the last that the store has been given
+        self._end = 0  # the frame after the last
 
     def take(self, pipeline: Pipeline, events: Sequence[Event]) -> None:
         """The frames that it has just judged, with their events."""
@@ -159,7 +160,5 @@ class Recorder:
             times = np.concatenate([piece.times[rows] for piece, rows in cuts])
             return header, times, [piece.to_host(piece.values[rows][..., points]) for piece, rows in cuts]
 
-        # Clips that overlap share their frames.
-        weight = sum(piece.values.nbytes for piece in pieces if piece.frame >= self._handed)
-        self._handed = stop
-        self._store.put(Job(waiting.event.id, contents, weight))
+        holds = {id(piece): piece.values.nbytes + _PIECE_BYTES for piece in pieces}
+        self._store.put(Job(waiting.event.id, contents, holds))

@@ -6,7 +6,8 @@ import re
 import shutil
 import threading
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,11 +30,11 @@ _NAME = re.compile(r"(\d+)-([0-9a-f]{16})\.npz")
 
 
 class Job(NamedTuple):
-    """`weight` is the memory that it keeps from being freed."""
+    """`holds` has the bytes of each object that it keeps alive, by `id`. Clips that overlap share them."""
 
     alarm: str
     contents: Callable[[], tuple[clip.Header, NDArray[np.int64], list[NDArray[Any]]]]
-    weight: int
+    holds: Mapping[int, int]
 
 
 class _Entry(NamedTuple):
@@ -49,6 +50,7 @@ class Store:
         self._entries: dict[str, _Entry] = {}  # by alarm, oldest first
         self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
         self._lock, self._weight = threading.Lock(), 0
+        self._holders: Counter[int] = Counter()
         self.changes = self.dropped = self.evicted = 0
         self.error: str | None = None
         with suppress(OSError):
@@ -64,11 +66,12 @@ class Store:
     def put(self, job: Job) -> None:
         """Never waits. A clip that the disk is too slow for is counted."""
         with self._lock:
-            waiting = self._jobs.qsize()
-            if waiting >= _MOST_WAITING or (waiting and self._weight + job.weight > _MOST_WAITING_BYTES):
+            weight = self._weight + sum(size for key, size in job.holds.items() if key not in self._holders)
+            if self._jobs.qsize() >= _MOST_WAITING or (self._weight and weight > _MOST_WAITING_BYTES):
                 self._drop(job, "alarms come faster than their clips can be written")
             else:
-                self._weight += job.weight
+                self._weight = weight
+                self._holders.update(job.holds.keys())
                 self._jobs.put(job)
 
     def path(self, alarm: str) -> Path | None:
@@ -99,9 +102,16 @@ class Store:
                 self._write(job)
             except Exception as error:  # also that of a GPU which no longer gives out its frames
                 self._drop(job, f"{self._folder}: {getattr(error, 'strerror', None) or error}")
-            with self._lock:
-                self._weight -= job.weight
+            self._release(job)
             del job
+
+    def _release(self, job: Job) -> None:
+        with self._lock:
+            for key, size in job.holds.items():
+                self._holders[key] -= 1
+                if not self._holders[key]:
+                    del self._holders[key]
+                    self._weight -= size
 
     def _write(self, job: Job) -> None:
         self._folder.mkdir(mode=0o700, exist_ok=True)

@@ -1,5 +1,7 @@
 import json
+import threading
 import time
+import tracemalloc
 from collections import namedtuple
 
 import msgspec
@@ -91,6 +93,29 @@ def test_what_cannot_be_saved_is_counted_and_evicts_nothing(tmp_path, monkeypatc
     monkeypatch.setattr("shutil.disk_usage", lambda _: namedtuple("Usage", "free")(1000))
     store, _ = record(tmp_path, *spiked(60, 30))
     assert (store.dropped, store.path(kept.id).exists()) == (1, True) and "nearly full" in store.error
+
+
+def test_clips_that_wait_for_a_stuck_disk_keep_to_their_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr("tailwatch.agent.evidence.store._MOST_WAITING_BYTES", 2_000_000)
+    moving, write, close, held = threading.Event(), clip.write, Store.close, []
+
+    def measure_and_close(store, deadline):
+        held.append(tracemalloc.get_traced_memory()[0])
+        moving.set()
+        close(store, deadline)
+
+    monkeypatch.setattr(clip, "write", lambda *arguments: moving.wait(60) and write(*arguments))
+    monkeypatch.setattr(Store, "close", measure_and_close)
+    values = np.random.default_rng(0).normal(size=(6000, 500))  # 24 MB
+    values[100::100, [100, 300]] = 15  # two alarms at a time, whose clips have the same frames
+    line = pipeline(Layout(500), select("numpy"), detector=LIMIT)
+    tracemalloc.start()
+    try:
+        store, raises = record(tmp_path, line, values, before=100, after=10)
+    finally:
+        tracemalloc.stop()
+    assert held[0] < 5e6
+    assert 0 < store.dropped == len(raises) - store.health()["clips"] < len(raises) - 4
 
 
 def test_a_slow_source_has_a_clip_before_its_last_frames(tmp_path, monkeypatch):
