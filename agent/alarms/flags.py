@@ -10,14 +10,17 @@ from tailwatch.agent.detectors.base import STRONG
 
 
 class Flags:
-    """Of several detectors, whose `levels` are frames x channels."""
+    """Of several detectors, whose `levels` are frames x channels. `reach` is that of a narrow alarm."""
 
-    def __init__(self, levels: Sequence[NDArray[np.uint8]], frames: int, channels: int) -> None:
+    def __init__(
+        self, levels: Sequence[NDArray[np.uint8]], frames: int, channels: int, reach: int, raise_after: int | None
+    ) -> None:
         joint = reduce(np.maximum, levels).ravel() if levels else np.zeros(0, dtype=np.uint8)
         self._frames, self._width, self._places = frames, channels, np.flatnonzero(joint > 0)
-        self._strong = joint[self._places] == STRONG
         self._rows, self._channels = np.divmod(self._places, channels)
         self._edges = self._rows.searchsorted(np.arange(frames + 1))
+        sudden = joint[self._places] == STRONG if raise_after is None else np.full(len(self._places), raise_after == 1)
+        self._stray = self._lonely(reach) & ~sudden
 
     def of(self, row: int) -> NDArray[np.intp]:
         """The channels flagged in one frame."""
@@ -28,19 +31,28 @@ class Flags:
         some = slice(self._edges[start], self._edges[stop])
         return self._rows[some], self._channels[some]
 
-    def notable(self, reach: int, raise_after: int | None) -> list[int]:
-        """The rows whose flags could raise an alarm by themselves, and last the number of frames.
+    def strays(self, row: int) -> set[int]:
+        """Those of one frame that can raise no alarm, though they may join one that stands."""
+        some = slice(self._edges[row], self._edges[row + 1])
+        return set(self._channels[some][self._stray[some]].tolist())
 
-        In the other rows each flag is weak, and has none within `reach` in its own frame or the next.
-        """
-        places, rows, marked = self._places, self._rows, np.zeros(self._frames + 1, dtype=np.bool_)
-        if raise_after == 1 or len(places) > self._frames * max(self._width // (4 * reach + 4), 1):
-            marked[:-1] = self._edges[1:] > self._edges[:-1]
-        else:
-            crowded = rows[1:][places[1:] - places[:-1] <= reach]
-            marked[crowded] = marked[crowded - 1] = True
-            below = places + self._width
-            marked[rows[places.searchsorted(below - reach) < places.searchsorted(below + reach + 1)]] = True
-            marked[rows[(self._strong & (raise_after is None)) | (rows == self._frames - 1)]] = True
-        marked[-1] = True
+    def notable(self) -> list[int]:
+        """The rows that have other flags than strays, and last the number of frames."""
+        marked = np.zeros(self._frames + 1, dtype=np.bool_)
+        marked[self._rows[~self._stray]] = marked[-1] = True
         return np.flatnonzero(marked).tolist()
+
+    def _lonely(self, reach: int) -> NDArray[np.bool_]:
+        """The flags that no other reaches, in their own frame or the next."""
+        places, rows = self._places, self._rows
+        if not 0 < len(places) <= self._frames * max(self._width // (4 * reach + 4), 1):
+            return np.zeros(len(places), dtype=np.bool_)
+        apart = np.concatenate([[True], places[1:] - places[:-1] > reach, [True]])
+        firsts, lasts = np.flatnonzero(apart[:-1]), np.flatnonzero(apart[1:])
+        # A wide stretch reaches further, and the frame after the last is not known yet.
+        wide = rows[np.repeat(places[lasts] - places[firsts] > reach, lasts - firsts + 1)]
+        unsure = np.zeros(self._frames, dtype=np.bool_)
+        unsure[wide] = unsure[wide - 1] = unsure[-1] = True
+        below = places + self._width
+        followed = places.searchsorted(below - reach) < places.searchsorted(below + reach + 1)
+        return np.asarray(apart[:-1] & apart[1:] & ~followed & ~unsure[rows])

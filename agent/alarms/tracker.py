@@ -1,8 +1,8 @@
 """Joins flags that are near in space and time into alarms that are raised, updated and cleared."""
 
 import copy
-from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
 import msgspec
@@ -15,6 +15,7 @@ from tailwatch.agent.layout import Layout
 
 from .event import Event, EventState, Kind, alarm_id, figure, nanoseconds, rank, timestamp
 from .flags import Flags
+from .sweep import Sweep
 from .zones import Zone, locate
 
 _UPDATE_SECONDS = 5
@@ -117,8 +118,8 @@ class Tracker:
         levels = [level for opinion in opinions if (level := opinion.verdict.level).max(initial=0)]
         if not levels and not self.alarms:
             return []
-        flags = Flags(levels, len(times), self._layout.channels)
-        notable = flags.notable(self._reach(0), self._options.raise_after)
+        flags = Flags(levels, len(times), self._layout.channels, self._reach(0), self._options.raise_after)
+        notable = flags.notable()
         events: list[Event] = []
         row = 0
         while row < len(times):
@@ -130,17 +131,18 @@ class Tracker:
             if len(channels := flags.of(row)):
                 self.flagged_at[channels] = frame
                 if notable[bisect_left(notable, row)] == row or self._near_an_alarm(channels.tolist()):
+                    self._gather(channels, flags.strays(row), frame, now, events)
                     self._absorb(channels, opinions, row, frame, now, events)
             self.alarms = [alarm for alarm in self.alarms if self._advance(alarm, frame, now, events)]
             row += 1
         return events
 
     def _near_an_alarm(self, channels: list[int]) -> bool:
-        return any(
-            max(alarm.first - channel, channel - alarm.last) <= self._reach(alarm.last - alarm.first)
-            for alarm in self.alarms
-            for channel in channels
-        )
+        for alarm in self.alarms:
+            reach = self._reach(alarm.last - alarm.first)
+            if bisect_left(channels, alarm.first - reach) < bisect_right(channels, alarm.last + reach):
+                return True
+        return False
 
     def adopt(self, event: Event, held_until: int) -> bool:
         """Go on with the alarm whose last event this is. False if its channels are gone."""
@@ -165,6 +167,14 @@ class Tracker:
         self.alarms.append(alarm)
         return True
 
+    def _gather(self, channels: NDArray[np.intp], strays: set[int], frame: int, now: int, events: list[Event]) -> None:
+        """Give one frame's flags to alarms."""
+        stretches = self._stretches(channels)
+        sweep = Sweep(self.alarms, self._reach, max(last - first for first, last in stretches))
+        for first, last in stretches:
+            if (near := sweep.take(first, last)) or first not in strays:
+                sweep.put(self._join(near or [self._open(first, last, frame, now)], first, last, frame, now, events))
+
     def _absorb(
         self,
         channels: NDArray[np.intp],
@@ -174,11 +184,9 @@ class Tracker:
         now: int,
         events: list[Event],
     ) -> None:
-        """Give one frame's flags to alarms."""
-        for first, last in self._stretches(channels):
-            self._join(first, last, frame, now, events)
+        """Weigh the alarms that this frame's flags were given to."""
         for alarm in [alarm for alarm in self.alarms if alarm.flagged_at == frame]:
-            inside = channels[(channels >= alarm.first) & (channels <= alarm.last)]
+            inside = channels[channels.searchsorted(alarm.first) : channels.searchsorted(alarm.last + 1)]
             strength = sum(
                 float(o.verdict.score[row, inside][o.verdict.level[row, inside] > 0].sum()) for o in opinions
             )
@@ -212,19 +220,13 @@ class Tracker:
         gap = self._options.merge_gap
         return 1 + (max(MERGE_GAP, width // 4) if gap is None else gap)
 
-    def _stretches(self, channels: NDArray[np.intp]) -> Iterator[tuple[int, int]]:
+    def _stretches(self, channels: NDArray[np.intp]) -> list[tuple[int, int]]:
         breaks = np.flatnonzero(channels[1:] - channels[:-1] > self._reach(0))
         firsts, lasts = channels[breaks + 1].tolist(), channels[breaks].tolist()
-        return zip([int(channels[0]), *firsts], [*lasts, int(channels[-1])], strict=True)
+        return list(zip([int(channels[0]), *firsts], [*lasts, int(channels[-1])], strict=True))
 
-    def _join(self, first: int, last: int, frame: int, now: int, events: list[Event]) -> None:
-        """Add these channels to the alarm near them, or to a new one. Alarms that they bridge become one."""
-        near = [
-            a
-            for a in self.alarms
-            if max(a.first - last, first - a.last) <= self._reach(max(a.last - a.first, last - first))
-        ]
-        near = near or [self._open(first, last, frame, now)]
+    def _join(self, near: list[Alarm], first: int, last: int, frame: int, now: int, events: list[Event]) -> Alarm:
+        """Add these channels to the alarms near them, which become one."""
         alarm, *others = sorted(near, key=lambda a: (a.told is None, a.began, -a.peak))
         for other in others:
             self.alarms.remove(other)
@@ -242,6 +244,7 @@ class Tracker:
         if alarm.flagged_at != frame:
             alarm.flagged_at = frame
             alarm.count += 1
+        return alarm
 
     def _weigh(self, alarm: Alarm, opinions: Sequence[Opinion], row: int, first: int, last: int) -> None:
         """Add what each detector says of these channels."""

@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.measure import pipeline
 from tailwatch.agent.alarms.flags import Flags
+from tailwatch.agent.alarms.sweep import Sweep
 from tailwatch.agent.layout import Layout
 from tailwatch.drivers.base import Block
 from tailwatch.drivers.timing import regular_times
@@ -114,5 +115,18 @@ def test_passing_over_stray_flags_changes_no_event(monkeypatch, alarm):
     values[700:760, 50:130] *= 3
     keys = {"detector": {"type": "sigma", "window": 50, "warn_sigma": 3.7}, "alarm": alarm}
     quick = events(values, **keys)
-    monkeypatch.setattr(Flags, "notable", lambda self, *_: list(range(self._frames + 1)))
+    monkeypatch.setattr(Flags, "_lonely", lambda self, _: np.zeros(len(self._places), dtype=bool))
     assert quick == events(values, **keys) != []
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_storm_on_a_long_cable_gives_the_events_of_trying_every_flag_against_every_alarm(monkeypatch, seed):
+    random = np.random.default_rng(seed)
+    values = random.standard_t(12, (200, 3000))
+    for when, where, frames, width in random.integers([50, 0, 1, 1], [200, 3000, 30, 400], (12, 4)):
+        values[when : when + frames, where : where + width] += 8
+    keys = {"detector": {"type": "sigma", "window": 50, "warn_sigma": 3.7}}
+    quick = events(values, Layout(3000), **keys)
+    monkeypatch.setattr(Flags, "_lonely", lambda self, _: np.zeros(len(self._places), dtype=bool))
+    monkeypatch.setattr(Sweep, "_margin", lambda *_: 3000)
+    assert quick == events(values, Layout(3000), **keys) != []
