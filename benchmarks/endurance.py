@@ -79,6 +79,7 @@ def soak(site: Site, samples: int = 10**9, channels: int = 2000) -> dict[str, ob
     return {
         "reloads": site.log().count(" applied ") + sum(map(int, re.findall(r"applied .*\((\d+) lines", site.log()))),
         "alarms": len(site.room.find(state="raised")),
+        "clips dropped": site.room.latest("health")["evidence"]["dropped"],
         "median MB resident in each fifth, after the first tenth": fifths,
         "growth": f"{fifths[-1] / fifths[0] - 1:.1%}",
         "most MB": round(_reading(site, "status", "VmHWM") * 1.024e-3, 1),
