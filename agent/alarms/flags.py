@@ -19,8 +19,12 @@ class Flags:
         self._frames, self._width, self._places = frames, channels, np.flatnonzero(joint > 0)
         self._rows, self._channels = np.divmod(self._places, channels)
         self._edges = self._rows.searchsorted(np.arange(frames + 1))
-        sudden = joint[self._places] == STRONG if raise_after is None else np.full(len(self._places), raise_after == 1)
-        self._stray = self._lonely(reach) & ~sudden
+        self._stray = np.zeros(len(self._places), dtype=np.bool_)
+        sparse = 0 < len(self._places) <= frames * max(channels // (4 * reach + 4), 1)
+        if sparse and frames > 1 and raise_after != 1:
+            self._stray = self._lonely(reach)
+            if raise_after is None:
+                self._stray &= joint[self._places] != STRONG
 
     def of(self, row: int) -> NDArray[np.intp]:
         """The channels flagged in one frame."""
@@ -45,8 +49,6 @@ class Flags:
     def _lonely(self, reach: int) -> NDArray[np.bool_]:
         """The flags that no other reaches, in their own frame or the next."""
         places, rows = self._places, self._rows
-        if not 0 < len(places) <= self._frames * max(self._width // (4 * reach + 4), 1):
-            return np.zeros(len(places), dtype=np.bool_)
         apart = np.concatenate([[True], places[1:] - places[:-1] > reach, [True]])
         firsts, lasts = np.flatnonzero(apart[:-1]), np.flatnonzero(apart[1:])
         # A wide stretch reaches further, and the frame after the last is not known yet.
