@@ -19,7 +19,11 @@ from .contract import Detector, DetectorOptions, Mask, Requirements, Status
 _FROZEN_AFTER = 20  # repeats, as `frozen_after` documents; also the changes that show a channel to be alive
 _SPELL_MARGIN = 4  # times the longest spell that the channel has shown before
 _NATURAL_REPEATS = 2  # a brief spell this long shows a sensor to be coarse or slow
-_ARRAYS_PER_CHANNEL = 8  # the state, and the masks of a step
+# A sensor that fails stops at once. One that was repeating itself just before has come to rest, like a river at 0 °C.
+_RESTING_WITHIN_FRAMES = 16
+_RESTING_MARGIN = 20  # times its longest spell. At the water works and the rivers, a rest was up to 11 times that.
+_RESTING_FROZEN_AFTER = 200
+_ARRAYS_PER_CHANNEL = 9  # the state, and the masks of a step
 
 
 class FaultOptions(DetectorOptions, frozen=True, kw_only=True):
@@ -53,6 +57,8 @@ class FaultState:
     """The longest spell that ended before it could count as frozen."""
     longest_spell: Array = stored("longest", initial=0)
     """The longest spell since the channel has shown that it repeats itself in normal use."""
+    frames_since_spell: Array = stored("since_spell", initial=_RESTING_FROZEN_AFTER, optional=True)
+    """Since the end of the last of those spells."""
 
 
 class Absences(NamedTuple):
@@ -89,7 +95,7 @@ class Faults(Detector[FaultOptions]):
     """Finds rows of equal or absent readings. Every source has this check.
 
     Without `frozen_after`, a channel must first have changed 20 times, and one whose readings repeat in
-    normal use gets four times its longest spell so far.
+    normal use gets four times its longest spell so far. If it has come to rest by degrees, it gets twenty times.
     """
 
     Options = FaultOptions
@@ -117,13 +123,15 @@ class Faults(Detector[FaultOptions]):
         else:
             verdict = Verdict.blank(values.shape)
         state.changes_seen += len(values)
+        state.frames_since_spell += len(values)
         state.last_reading[:] = values[-1]
         return verdict
 
     def status(self) -> Status:
         frozen_after = self.options.frozen_after
         if frozen_after is None:
-            frozen_after = max(_SPELL_MARGIN * int(self.state.longest_spell.max()), _FROZEN_AFTER)
+            longest = int(self.state.longest_spell.max())
+            frozen_after = max(_RESTING_MARGIN * longest, _RESTING_FROZEN_AFTER) if longest else _FROZEN_AFTER
         limits = [limit for limit in (frozen_after, self.options.missing_after) if limit != "never"]
         return Status(degraded=self._dead_channels, lag_frames=max(limits, default=0))
 
@@ -170,8 +178,14 @@ class Faults(Detector[FaultOptions]):
         state.longest_brief_spell[suspects] = longest_brief[-1]
         state.longest_spell[suspects] = longest[-1]
 
+        since_spell = run_lengths(xp, natural_spell < _NATURAL_REPEATS, state.frames_since_spell[suspects])
+        state.frames_since_spell[suspects] = since_spell[-1] - len(repeats)  # `step` adds the block to all channels
+        is_resting = since_spell - repeats <= _RESTING_WITHIN_FRAMES
+
         has_lived = state.changes_seen[suspects] + xp.cumsum(changed, axis=0) >= _FROZEN_AFTER
-        return xp.where(has_lived, xp.maximum(_SPELL_MARGIN * longest[1:], _FROZEN_AFTER), xp.inf)
+        limit = xp.maximum(_SPELL_MARGIN * longest[1:], _FROZEN_AFTER)
+        resting_limit = xp.maximum(_RESTING_MARGIN * longest[1:], _RESTING_FROZEN_AFTER)
+        return xp.where(has_lived, xp.where(is_resting, resting_limit, limit), xp.inf)
 
     def _verdict(self, channels: NDArray[np.intp], spells: _Spells, shape: tuple[int, ...]) -> Verdict:
         missing_after = _limit(self.options.missing_after)
