@@ -8,13 +8,16 @@ import numpy as np
 
 from tailwatch.agent.offline import evaluation
 from tailwatch.agent.offline.evaluation import Result
+from tailwatch.agent.offline.labelled import Labelled
+from tailwatch.drivers.base import Block
 
 from . import batching, measure, nab, quiet
 
 WIDTHS = (2000, 64, 1)  # in channels
 TABLE_BUDGET_S = 3600  # A budget is the time in which one false alarm is allowed.
 OTHER_BUDGETS_S = (200, 800)  # only the plot has these
-HELD_OUT = ("artificialWithAnomaly", "realKnownCause")  # the groups of NAB that set none of `auto`'s constants
+_CUT_ROWS = 1500
+_CUT_LEAD_ROWS = 400  # before a file's first window
 PLOT = Path(__file__).parents[1] / "docs" / "budget.svg"
 _DAY_S = 86_400
 
@@ -118,10 +121,22 @@ def roc_auc(data: Path, name: str) -> float:
 
 
 def _nab(data: Path) -> None:
-    results = nab.run(nab.recordings(data), {"type": "auto"})
-    _nab_row("all", results)
-    _nab_row("tuned on", [result for result in results if nab.group_of(result.name) not in HELD_OUT])
-    _nab_row("held out", [result for result in results if nab.group_of(result.name) in HELD_OUT])
+    files = nab.recordings(data)
+    _nab_row("all", nab.run(files, {"type": "auto"}))
+    _nab_row("cut short", nab.run([_cut_short(file) for file in files if file.windows], {"type": "auto"}))
+
+
+def _cut_short(file: Labelled) -> Labelled:
+    """The rows around a file's first window, which show how the detector does while it is young."""
+    first_window_start, _ = file.windows[0]
+    start = max(first_window_start - _CUT_LEAD_ROWS, 0)
+    rows = slice(start, start + _CUT_ROWS)
+    block = Block(np.concatenate([block.values for block in file.blocks])[rows], file.times()[rows])
+    last_row = len(block.times) - 1
+    windows = [
+        (first - start, min(last - start, last_row)) for first, last in file.windows if first - start <= last_row
+    ]
+    return file._replace(blocks=[block], windows=windows)
 
 
 def _nab_row(name: str, results: list[Result]) -> None:

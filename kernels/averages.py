@@ -1,57 +1,71 @@
-"""Means down the columns of a few frames, which skip missing readings."""
+"""Averages that a stray reading cannot move far."""
 
 from .arrays import Array, Namespace
 
-# Taking the extremes out of a sum is safe while they are within this factor of the result: 10 digits are left.
-_MOST_CANCELLATION = 1e6
-_FEWEST_TO_TRIM = 3  # readings, so that one is left
 
-
-def mean(xp: Namespace, rows: Array) -> Array:
-    """The mean of each column's readings, or NaN if it has none.
+def trimmed_mean(rows: Array) -> Array:
+    """The mean down each column, without its highest and its lowest value.
 
     >>> import numpy as np
-    >>> mean(np, np.array([[1.0, np.nan], [3.0, 5.0]])).tolist()
-    [2.0, 5.0]
-    """
-    total = rows.sum(axis=0)
-    if not bool(xp.isnan(total).any()):
-        return total / len(rows)
-    is_present = ~xp.isnan(rows)
-    count = is_present.sum(axis=0)
-    return xp.where(is_present, rows, 0.0).sum(axis=0) / xp.where(count > 0, count, xp.nan)
-
-
-def trimmed_mean(xp: Namespace, rows: Array) -> Array:
-    """The mean of each column without its highest and its lowest reading, so that one spike does not move it.
-
-    `rows` has three rows or more. A column with fewer than three readings keeps them all.
-
-    >>> import numpy as np
-    >>> trimmed_mean(np, np.array([[1.0], [2.0], [4.0], [1e30]])).tolist()
+    >>> trimmed_mean(np.array([[1.0], [2.0], [4.0], [900.0]])).tolist()
     [3.0]
     """
-    lowest = rows.min(axis=0)
-    highest = rows.max(axis=0)
-    result = (rows.sum(axis=0) - lowest - highest) / (len(rows) - 2)
-    # This is false where a reading is missing, and where a huge spike has rounded the others away.
-    is_sound = highest - lowest <= _MOST_CANCELLATION * xp.abs(result)
-    unsound = xp.flatnonzero(~is_sound)
-    if len(unsound):
-        result[unsound] = _trimmed_mean_by_sorting(xp, rows[:, unsound])
-    return result
+    # Counting from the first row makes the mean of equal readings exact.
+    offsets = rows - rows[0]
+    inner_sum = offsets.sum(axis=0) - offsets.max(axis=0) - offsets.min(axis=0)
+    return rows[0] + inner_sum / (len(rows) - 2)
 
 
-def _trimmed_mean_by_sorting(xp: Namespace, rows: Array) -> Array:
-    ordered = xp.sort(rows, axis=0)  # NaN sorts last
-    count = (~xp.isnan(ordered)).sum(axis=0)
-    rank = xp.arange(len(rows))[:, None]
-    is_inner = (rank > 0) & (rank < count - 1)
-    return mean(xp, xp.where(is_inner | (count < _FEWEST_TO_TRIM), ordered, xp.nan))
+def capped_sum(xp: Namespace, rows: Array, cap: Array) -> Array:
+    """The sum of the magnitudes down each column, with none counted as more than that column's `cap`."""
+    return xp.minimum(xp.abs(rows), cap).sum(axis=0)
 
 
-def trimmed_means_of_runs(xp: Namespace, rows: Array, run_frames: int) -> Array:
-    """The `trimmed_mean` of each run of so many rows, as runs x columns. The rows must make whole runs."""
-    runs = len(rows) // run_frames
-    side_by_side = rows.reshape(runs, run_frames, -1).swapaxes(0, 1).reshape(run_frames, -1)
-    return trimmed_mean(xp, side_by_side).reshape(runs, -1)
+def followed(xp: Namespace, mean: Array, value: Array, count: Array, memory: float | Array) -> Array:
+    """A running mean after its value number `count`. It is a plain mean of up to `memory` values, and then forgets.
+
+    >>> import numpy as np
+    >>> followed(np, np.array([1.0, 1.0]), np.array([9.0, 9.0]), count=np.array([2, 50]), memory=8).tolist()
+    [5.0, 2.0]
+    """
+    return mean + (value - mean) / xp.minimum(xp.maximum(count, 1), memory)
+
+
+def sustained(xp: Namespace, rows: Array) -> Array:
+    """For each column, how far from 0 three quarters of its values lie on one side. It is 0 if they do not agree.
+
+    >>> import numpy as np
+    >>> sustained(np, np.array([[5.0, 5.0], [6.0, -6.0], [-1.0, -1.0], [7.0, 7.0]])).tolist()
+    [5.0, 0.0]
+    """
+    ordered = xp.sort(rows, axis=0)
+    quarter = len(rows) // 4
+    return xp.maximum(ordered[quarter], 0.0) + xp.minimum(ordered[-1 - quarter], 0.0)
+
+
+def median_of_known(xp: Namespace, values: Array) -> Array:
+    """The median of each row's values that are not NaN, as a column. It is NaN for a row that has none.
+
+    >>> import numpy as np
+    >>> median_of_known(np, np.array([[4.0, np.nan, 1.0]])).tolist()
+    [[2.5]]
+    """
+    ordered = xp.sort(values, axis=-1)  # NaN sorts last
+    known = (~xp.isnan(values)).sum(axis=-1, keepdims=True)
+    below = xp.take_along_axis(ordered, xp.maximum(known - 1, 0) // 2, axis=-1)
+    above = xp.take_along_axis(ordered, known // 2, axis=-1)
+    return (below + above) / 2
+
+
+def nearer_zero(xp: Namespace, one: Array, other: Array) -> Array:
+    """Whichever of two values has the smaller magnitude."""
+    return xp.where(xp.abs(other) < xp.abs(one), other, one)
+
+
+def wandering_share(xp: Namespace, mean_change: Array, mean_distance: Array) -> Array:
+    """The share of a series' variance that lasts from one value to the next: 0 for white noise, 1 for a slow curve.
+
+    It follows from the mean change between values and their mean distance from the level.
+    """
+    # Two independent values differ by the square root of 2 times what each differs from their mean.
+    return xp.maximum(1 - (mean_change / mean_distance) ** 2 / 2, 0.0)

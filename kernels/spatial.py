@@ -1,87 +1,101 @@
-"""Work along a cable: what its points have in common, and what neighbours do together.
-
-The points run along the last axis of each array.
-"""
+"""Work along a cable. The last axis of every array runs over its points, in order."""
 
 from .arrays import Array, Namespace
 
+STRETCH_POINTS = 16
+"""Adjacent points that are treated as alike. The last stretch also takes the points that are left over."""
 
-def quartiles(xp: Namespace, rows: Array, fewest: int) -> Array:
-    """The lower quartile, the median and the upper quartile of each row, as 3 x rows.
-
-    NaN is skipped, and nothing is interpolated. A row with under `fewest` values gives zeros.
-
-    >>> import numpy as np
-    >>> quartiles(np, np.array([[4.0, 1.0, np.nan, 3.0, 2.0]]), fewest=4).ravel().tolist()
-    [2.0, 3.0, 4.0]
-    """
-    ordered = xp.sort(rows, axis=1)  # NaN sorts last
-    count = (~xp.isnan(rows)).sum(axis=1)
-    ranks = count * xp.arange(1, 4)[:, None] // 4
-    return xp.where(count >= fewest, ordered[xp.arange(len(rows)), ranks], 0.0)
+_SPREAD_POINTS = 64  # of a long cable, evenly spaced: they give a quantile within a tenth, at a fixed cost
+_SPREAD_SHARE = 0.4  # below the median, so that an event on half of the cable does not count as the whole of it
 
 
-def centred_mean(xp: Namespace, values: Array, width: int) -> Array:
-    """The mean of the `width` points around each point. `width` is odd and over 1, and 0 lies beyond the ends.
+def median_of_three(xp: Namespace, values: Array, reach: int) -> Array:
+    """The median of each point and the two that lie `reach` away. Near an end it is that of the nearest such three.
 
     >>> import numpy as np
-    >>> centred_mean(np, np.array([3.0, 0.0, 0.0, 6.0]), width=3).tolist()
-    [1.0, 1.0, 2.0, 2.0]
+    >>> median_of_three(np, np.array([0.0, 9.0, 0.0, 5.0, 5.0, 0.0]), reach=1).tolist()
+    [0.0, 0.0, 5.0, 5.0, 5.0, 5.0]
     """
-    half = width // 2
-    padded = xp.zeros(len(values) + width)
-    padded[half + 1 : -half] = values
-    sums = xp.cumsum(padded)
-    return (sums[width:] - sums[:-width]) / width
+    if values.shape[-1] < 3 * reach:
+        return values
+    before = values[..., : -2 * reach]
+    here = values[..., reach:-reach]
+    after = values[..., 2 * reach :]
+    inner = xp.maximum(xp.minimum(before, here), xp.minimum(xp.maximum(before, here), after))
+    return xp.concatenate([inner[..., :reach], inner, inner[..., -reach:]], axis=-1)
 
 
-def highest_neighbour(xp: Namespace, values: Array) -> Array:
-    """The higher of the values on either side of each point, with 0 beyond the ends."""
-    padded = xp.pad(values, 1)
-    return xp.maximum(padded[2:], padded[:-2])
+def median_across(xp: Namespace, values: Array, points: int) -> Array:
+    """Nearly the median of so many points around each, which is a power of 3: a median of medians of three."""
+    reach = 1
+    while reach < points:
+        values = median_of_three(xp, values, reach)
+        reach *= 3
+    return values
+
+
+def spread(xp: Namespace, values: Array) -> Array:
+    """The magnitude that most of the points exceed. The last axis keeps a length of 1."""
+    stride = max(values.shape[-1] // _SPREAD_POINTS, 1)
+    ordered = xp.sort(xp.abs(values[..., ::stride]), axis=-1)
+    place = int(_SPREAD_SHARE * ordered.shape[-1])
+    return ordered[..., place : place + 1]
+
+
+def shifted(xp: Namespace, values: Array, points: int) -> Array:
+    """For each point, the value of the one so many further on, or before if negative. Beyond the ends it is 0."""
+    moved = xp.zeros_like(values)
+    if points > 0:
+        moved[..., :-points] = values[..., points:]
+    else:
+        moved[..., -points:] = values[..., :points]
+    return moved
 
 
 def dilate(xp: Namespace, mask: Array, radius: int) -> Array:
-    """Mark each point within `radius` points of a marked one.
-
-    >>> import numpy as np
-    >>> dilate(np, np.array([True, False, False]), radius=1).tolist()
-    [True, True, False]
-    """
-    point = xp.arange(len(mask))
-    marked_before = xp.concatenate([xp.zeros(1, dtype=xp.int64), xp.cumsum(mask)])
-    start = xp.maximum(point - radius, 0)
-    stop = xp.minimum(point + radius + 1, len(mask))
-    return marked_before[stop] > marked_before[start]
+    """Mark each point that lies within `radius` of a marked one."""
+    covered = 0
+    while covered < radius:
+        step = min(covered + 1, radius - covered)
+        mask = mask | shifted(xp, mask, step) | shifted(xp, mask, -step)
+        covered += step
+    return mask
 
 
-def grow(xp: Namespace, seeds: Array, candidates: Array, reach: int) -> Array:
-    """Mark the seeds, and each candidate that a chain of candidates joins to one. A link spans up to `reach` points.
-
-    >>> import numpy as np
-    >>> seeds = np.arange(8) == 0
-    >>> candidates = np.isin(np.arange(8), [2, 4, 7])
-    >>> np.flatnonzero(grow(np, seeds, candidates, reach=2)).tolist()
-    [0, 2, 4]
-    """
-    points = xp.flatnonzero(seeds | candidates)
-    chain_of_point = xp.cumsum(xp.diff(points, prepend=points[:1]) > reach)
-    chain_has_seed = xp.zeros(len(points) + 1, dtype=xp.bool_)
-    chain_has_seed[chain_of_point[seeds[points]]] = True
-    grown = seeds.copy()
-    grown[points[chain_has_seed[chain_of_point]]] = True
-    return grown
+def nearby_sum(xp: Namespace, values: Array, radius: int) -> Array:
+    """The sum of each value and those within `radius` of it."""
+    total = values
+    for step in range(1, radius + 1):
+        total = total + shifted(xp, values, step) + shifted(xp, values, -step)
+    return total
 
 
-def stretch_maxima(xp: Namespace, rows: Array, stretches: int) -> Array:
-    """The maximum of each row over each of so many stretches of points. The first ones take the points left over.
+def stretch_count(points: int) -> int:
+    """How many stretches a cable of so many points has."""
+    return max(points // STRETCH_POINTS, 1)
 
-    >>> import numpy as np
-    >>> stretch_maxima(np, np.array([[1, 2, 3, 5, 4]]), stretches=2).tolist()
-    [[3, 5]]
-    """
-    length, longer_stretches = divmod(rows.shape[1], stretches)
-    split = longer_stretches * (length + 1)
-    longer = rows[:, :split].reshape(len(rows), longer_stretches, length + 1)
-    shorter = rows[:, split:].reshape(len(rows), stretches - longer_stretches, length)
-    return xp.concatenate([longer.max(axis=2), shorter.max(axis=2)], axis=1)
+
+def stretch_numbers(xp: Namespace, points: int) -> Array:
+    """For each point, the number of its stretch."""
+    return xp.minimum(xp.arange(points) // STRETCH_POINTS, stretch_count(points) - 1)
+
+
+def _by_stretch(values: Array) -> tuple[Array, Array]:
+    """All stretches but the last, with their points along a new axis, and the points of the last."""
+    whole = stretch_count(values.shape[-1]) - 1
+    edge = whole * STRETCH_POINTS
+    return values[..., :edge].reshape(*values.shape[:-1], whole, STRETCH_POINTS), values[..., edge:]
+
+
+def stretch_maxima(xp: Namespace, values: Array) -> Array:
+    """The highest value of each stretch. None may be NaN."""
+    others, last = _by_stretch(values)
+    while others.shape[-1] > 1:  # by halves, which is three times as quick as NumPy's maximum of a short axis
+        others = xp.maximum(others[..., ::2], others[..., 1::2])
+    return xp.concatenate([others[..., 0], last.max(axis=-1, keepdims=True)], axis=-1)
+
+
+def stretch_means(xp: Namespace, values: Array) -> Array:
+    """The mean of each stretch."""
+    others, last = _by_stretch(values)
+    return xp.concatenate([others.mean(axis=-1), last.mean(axis=-1, keepdims=True)], axis=-1)

@@ -9,7 +9,7 @@ import numpy as np
 from tailwatch.agent.core.event import Event, Span
 from tailwatch.agent.core.reason import Reason
 from tailwatch.agent.core.severity import Severity, rank, worse
-from tailwatch.agent.core.verdict import STRONG, DetectorVerdict
+from tailwatch.agent.core.verdict import STRONG, DetectorVerdict, severity_of_level
 
 from .options import MERGE_GAP
 
@@ -141,11 +141,9 @@ class Alarm(msgspec.Struct, kw_only=True, eq=False):
             highest_level = levels.max()
             if not highest_level:
                 continue
-            severity: Severity = "warning"
             if highest_level == STRONG:
                 self.has_strong_flag = True
-                severity = "major"
-            severity = given_severity or severity
+            severity = given_severity or severity_of_level(highest_level)
 
             scores = np.where(levels == highest_level, verdict.score[row, first : last + 1], -np.inf)
             score = float(scores.max())

@@ -1,13 +1,14 @@
 """What a detector makes of a block of frames."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .reason import Reason
+from .reason import Reason, Value
 from .severity import Severity
 
 FLAGGED = 1
@@ -17,12 +18,22 @@ STRONG = 2
 """The level of a value so far past its threshold that an alarm needs no second frame."""
 
 
+def severity_of_level(level: int) -> Severity:
+    """The severity of an alarm whose highest flag has this level, unless the config gives it another."""
+    return "major" if level == STRONG else "warning"
+
+
 class Notice(NamedTuple):
-    """Normal was re-learnt for these channels at this frame of the block."""
+    """What is normal has changed for these channels, at this frame of the block."""
 
     frame: int
     channels: NDArray[np.intp]
     text: str
+    level: int | None = None
+    """That of the alarm whose cause has become normal, if there was one. The notice then gets that alarm's severity."""
+    values: Mapping[str, Value] = MappingProxyType({})
+    """Those of its reason, such as the size of the change."""
+    code: str = "relearnt"
 
 
 class Placed(NamedTuple):

@@ -4,7 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+from numpy.typing import NDArray
+
 from tailwatch.agent.core.layout import Layout
+from tailwatch.agent.core.state import Arrays
 from tailwatch.agent.core.verdict import Placed
 from tailwatch.kernels.arrays import Array
 
@@ -49,6 +53,14 @@ class Pretrains(Protocol):
 
     def end_training(self) -> None:
         """That has been done, and the source's own frames follow."""
+
+
+@runtime_checkable
+class FitsState(Protocol):
+    """Its state has arrays that `carry` alone cannot fit to other channels."""
+
+    def take_state(self, arrays: Arrays, origin: NDArray[np.intp]) -> bool:
+        """Go on from a stored state, as `carry` does."""
 
 
 @runtime_checkable

@@ -68,6 +68,8 @@ class Status(NamedTuple):
     """Gives its promise of false alarms and how that stands, as health shows it."""
     is_young: bool = False
     """It judges, but has learnt so little that an earlier detector should go on guarding beside it."""
+    smallest_step: Callable[[], NDArray[np.float64]] | None = None
+    """Gives for each channel the smallest lasting step that it would flag now, or infinity if there is none."""
 
 
 class Detector(ABC, Generic[OptionsT]):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tailwatch.agent.core.layout import Layout
 from tailwatch.agent.detectors.adapters import Adapter
-from tailwatch.agent.detectors.auto import novelty, statistics
+from tailwatch.agent.detectors.auto import memory, statistics
 from tailwatch.agent.detectors.registry import DETECTOR_TYPES
 from tailwatch.agent.pipeline import selftest
 from tailwatch.agent.pipeline.plan import Plan, PlannedDetector
@@ -32,7 +32,7 @@ class Trial(NamedTuple):
 
 def _auto_trial(options: Any, layout: Layout) -> Trial:
     if statistics.is_searched(layout):  # the search of its past is then most of its cost
-        return Trial(statistics.FEW_CHANNELS, novelty.MEMORY_FRAMES, timed_frames=400)
+        return Trial(statistics.FEW_CHANNELS, memory.MEMORY_FRAMES, timed_frames=400)
     return Trial(channels=4096, settling_frames=200, timed_frames=400)
 
 

@@ -1,5 +1,6 @@
 """The shape of the health message. `docs/mqtt.md` explains each key, and later releases may add keys."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias, TypedDict
 
 SourceState: TypeAlias = Literal["waiting", "warming_up", "watching", "ended", "thin", "down", "overloaded", "failed"]
@@ -65,6 +66,7 @@ class SourceHealth(TypedDict):
     lag_s: float
     warmup: float
     false_alarms: dict[str, Any] | None
+    smallest_step: Mapping[str, Any] | None
     degraded: int
     degraded_channels: list[int | str]
 

@@ -193,6 +193,15 @@ class DetectorSet:
                 return budget
         return None
 
+    def smallest_steps(self) -> NDArray[np.float64]:
+        """For each channel, the smallest step that any detector says it would flag, in any band, or else infinity."""
+        steps = np.full(self._plan.layout.channels, np.inf)
+        for member in self._members:
+            find_steps = member.status().smallest_step
+            if find_steps is not None:
+                np.minimum(steps, find_steps(), out=steps)
+        return steps
+
     def diagnostics(self) -> list[dict[str, Any]]:
         """What a report draws of the detectors that can show their reasoning."""
         detectors = [member.detector for member in self._members]

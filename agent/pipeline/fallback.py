@@ -17,6 +17,7 @@ from .journal import Journal
 from .pipeline import Handover, Pipeline, StepResult, source_news
 from .plan import Plan
 from .preprocessor import Run
+from .sensitivity import SmallestStep
 from .snapshot import Snapshot
 
 _log = logging.getLogger(__name__)
@@ -213,6 +214,9 @@ class CpuFallback(Pipeline):
 
     def budget(self) -> dict[str, Any] | None:
         return self._call(Pipeline.budget)
+
+    def smallest_step(self) -> SmallestStep | None:
+        return self._call(Pipeline.smallest_step)
 
     def degraded(self) -> NDArray[np.intp]:
         return self._call(Pipeline.degraded)

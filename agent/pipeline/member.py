@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from tailwatch.agent.core.reason import Reason
 from tailwatch.agent.core.state import Arrays, carry, storage_of
 from tailwatch.agent.core.verdict import Verdict
-from tailwatch.agent.detectors.abilities import CountsAlarms
+from tailwatch.agent.detectors.abilities import CountsAlarms, FitsState
 from tailwatch.agent.detectors.contract import Detector, Mask, Status
 from tailwatch.agent.detectors.migrations import upgraded
 from tailwatch.kernels.arrays import Array, Namespace, clean
@@ -92,6 +92,8 @@ class Member:
         self.forget_status()
         if is_built_in(type(self.detector)):
             arrays = upgraded(self.name, arrays)
+        if isinstance(self.detector, FitsState):
+            return self.detector.take_state(arrays, origin)
         return carry(storage_of(self.detector, self.detector.backend), arrays, origin)
 
     def with_band(self, reason: Reason) -> Reason:

@@ -14,13 +14,15 @@ from tailwatch.agent.core.verdict import DetectorVerdict
 from tailwatch.drivers.base import Block
 from tailwatch.kernels.backend import Backend
 
+from . import sensitivity
 from .continuity import Position
 from .detector_set import DetectorSet
 from .plan import Plan
 from .preprocessor import Gap, Preprocessor, PreprocessorCopy, Run
 from .recording_buffer import RecordingBuffer
+from .sensitivity import SmallestStep
 from .snapshot import Snapshot, match_channels
-from .tracker_set import TrackerSet, notices_as_flags
+from .tracker_set import TrackerSet
 
 
 class StepResult(NamedTuple):
@@ -110,7 +112,7 @@ class Pipeline:
         events = self._trackers.step("anomaly", self.frame, run, verdicts)
         self._detectors.count_alarms(_raised_by_detector(events))
         events += self._trackers.step("sensor", self.frame, run, [faults])
-        events += self._trackers.step("baseline", self.frame, run, notices_as_flags(verdicts))
+        events += self._trackers.step("baseline", self.frame, run, self._trackers.notices_as_flags(verdicts))
         events.sort(key=_last_frame)
 
         self.frame += len(run.times)
@@ -169,6 +171,10 @@ class Pipeline:
     def budget(self) -> dict[str, Any] | None:
         """How the promise of false alarms stands, if a detector makes one."""
         return self._detectors.budget()
+
+    def smallest_step(self) -> SmallestStep | None:
+        """How sensitive the source is at present, if a detector can say."""
+        return sensitivity.summary(self._detectors.smallest_steps(), self.plan.layout)
 
     def degraded(self) -> NDArray[np.intp]:
         """The channels that some detector cannot judge properly at present."""

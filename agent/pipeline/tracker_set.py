@@ -10,7 +10,9 @@ from tailwatch.agent.alarms.chatter import Chatter
 from tailwatch.agent.alarms.tracker import Tracker
 from tailwatch.agent.core.event import Event, Kind
 from tailwatch.agent.core.reason import Reason
-from tailwatch.agent.core.verdict import STRONG, DetectorVerdict, Verdict
+from tailwatch.agent.core.severity import Severity
+from tailwatch.agent.core.verdict import STRONG, DetectorVerdict, Notice, Verdict, severity_of_level
+from tailwatch.agent.core.zones import locate
 from tailwatch.agent.detectors.contract import Mask
 
 from .plan import Plan
@@ -27,6 +29,7 @@ class TrackerSet:
         plain_zones = [zone._replace(severity=None) for zone in plan.zones]
         at_once = msgspec.structs.replace(source.alarm, raise_after=1)
         self._channels = layout.channels
+        self._zones = plan.zones
         self._trackers: dict[Kind, Tracker] = {
             "anomaly": Tracker(source.name, "anomaly", layout, source.alarm, plan.zones),
             "sensor": Tracker(source.name, "sensor", layout, at_once, plain_zones),
@@ -100,20 +103,33 @@ class TrackerSet:
             if alarm.last_event and is_orphan:
                 alarm.held_until = max(alarm.held_until, until_frame)
 
+    def notices_as_flags(self, verdicts: Iterable[DetectorVerdict]) -> list[DetectorVerdict]:
+        """The detectors' notices as strong flags, so that neighbouring ones make one event."""
+        flags = []
+        for named in verdicts:
+            by_severity: dict[Severity, list[Notice]] = {}
+            for notice in named.verdict.notices:
+                by_severity.setdefault(self._severity_of(notice, named.severity), []).append(notice)
+            for severity, notices in by_severity.items():
+                flags.append(DetectorVerdict(named.detector, severity, _as_flags(notices, named.verdict.level.shape)))
+        return flags
 
-def notices_as_flags(verdicts: Iterable[DetectorVerdict]) -> list[DetectorVerdict]:
-    """The detectors' notices of re-learning as strong flags, so that neighbouring ones make one event."""
-    return [_as_flags(named) for named in verdicts if named.verdict.notices]
+    def _severity_of(self, notice: Notice, configured: Severity | None) -> Severity:
+        """What takes an alarm's place has the severity that the alarm had, by its detector and by its zone."""
+        if notice.level is None:
+            return "warning"
+        severity = configured or severity_of_level(notice.level)
+        _, in_zone = locate(self._zones, int(notice.channels[0]), int(notice.channels[-1]), severity)
+        return in_zone
 
 
-def _as_flags(named: DetectorVerdict) -> DetectorVerdict:
-    notices = named.verdict.notices
-    level = np.zeros_like(named.verdict.level)
+def _as_flags(notices: list[Notice], shape: tuple[int, ...]) -> Verdict:
+    level = np.zeros(shape, dtype=np.uint8)
     for notice in notices:
         level[notice.frame, notice.channels] = STRONG
 
     def explain(frame: int, channel: int) -> Reason:
-        text = next(notice.text for notice in notices if notice.frame == frame and channel in notice.channels)
-        return Reason(np.nan, np.nan, text, code="relearnt")
+        notice = next(notice for notice in notices if notice.frame == frame and channel in notice.channels)
+        return Reason(np.nan, np.nan, notice.text, notice.code, notice.values)
 
-    return DetectorVerdict(named.detector, "warning", Verdict(level, np.ones(level.shape), explain))
+    return Verdict(level, np.ones(shape), explain)

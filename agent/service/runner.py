@@ -180,6 +180,7 @@ class Runner:
             lag_s=round(self._inbox.lag_s(), 3),
             warmup=round(worker.warmup, 3),
             false_alarms=figures.budget,
+            smallest_step=figures.smallest_step,
             degraded=figures.degraded_count,
             degraded_channels=list(figures.first_degraded),
         )

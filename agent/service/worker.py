@@ -15,6 +15,7 @@ from tailwatch.agent.handling.places import Place
 from tailwatch.agent.pipeline.fallback import open_pipeline
 from tailwatch.agent.pipeline.pipeline import Pipeline
 from tailwatch.agent.pipeline.plan import Plan, plan
+from tailwatch.agent.pipeline.sensitivity import SmallestStep
 from tailwatch.agent.pipeline.source import Source
 from tailwatch.drivers.base import POLL_S, Block, Notice
 from tailwatch.drivers.keys import ConfigError
@@ -40,6 +41,7 @@ class PipelineFigures(NamedTuple):
     gaps: int = 0
     missed_frames: int = 0
     budget: dict[str, Any] | None = None
+    smallest_step: SmallestStep | None = None
     degraded_count: int = 0
     first_degraded: tuple[int | str, ...] = ()
 
@@ -197,6 +199,7 @@ class Worker:
             gaps=pipeline.preprocessor.gaps,
             missed_frames=pipeline.preprocessor.missed,
             budget=pipeline.budget(),
+            smallest_step=pipeline.smallest_step(),
             degraded_count=len(degraded),
             first_degraded=tuple(layout.label(channel) for channel in degraded[:_DEGRADED_IN_HEALTH].tolist()),
         )

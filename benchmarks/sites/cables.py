@@ -1,4 +1,4 @@
-"""Real fibres, as they were recorded and with events planted in them. The keys are at their defaults."""
+"""Real fibres, as they were recorded and with events planted in them. The keys are at their defaults, or are named."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -33,6 +33,11 @@ _FENCE_EVENT_ROWS = 100
 _FENCE_LEARNING_ROWS = (200, 400)
 _FENCE_FIRST_POINTS = (36, 60)  # so that the event lies before the fibre's end, near point 80
 _FENCE_WITHIN_S = 2
+
+# These two are in microstrain.
+_BRIDGE_MIN_CHANGE = 5
+_BRIDGE_STEP = 12
+_BRIDGE_WITHIN_ROWS = 40
 
 
 @dataclass(frozen=True)
@@ -137,5 +142,15 @@ def _finds_pasted(quiet: Cable, event: Cable, random: np.random.Generator) -> bo
 
 def bridge(data: Path, random: np.random.Generator) -> Iterator[tuple[str, ...]]:
     with np.load(data / "sites" / "fibre" / "bridge_night.npz") as file:
-        alarms = alarms_in(file["values"], rate_hz=float(file["rate_hz"]), channels=file["names"].tolist())
-    yield "72 gratings on a bridge at night, within 4 microstrain", "No alarm", f"{len(alarms)} alarms"
+        values = file["values"].astype(np.float64)
+        keys = {"rate_hz": float(file["rate_hz"]), "channels": file["names"].tolist(), "min_change": _BRIDGE_MIN_CHANGE}
+    name = f"72 gratings on a bridge at night, within 4 microstrain, and `min_change = {_BRIDGE_MIN_CHANGE}`"
+    yield name, "No alarm", f"{len(alarms_in(values, **keys))} alarms"
+
+    first_row = int(random.integers(len(values) // 2, len(values) - _BRIDGE_WITHIN_ROWS))
+    grating = int(random.integers(values.shape[1]))
+    values[first_row:, grating] += _BRIDGE_STEP
+    step = Incident(first_row, first_row + _BRIDGE_WITHIN_ROWS, frozenset([grating]))
+    delay = delay_of(step, of_kind(alarms_in(values, **keys), "anomaly"))
+    outcome = "Missed" if delay is None else f"Raised after {delay} frames"
+    yield f"The same with a step of {_BRIDGE_STEP}", f"An alarm within {_BRIDGE_WITHIN_ROWS} frames", outcome

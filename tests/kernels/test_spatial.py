@@ -1,4 +1,4 @@
-"""Work along a cable, against SciPy and NumPy."""
+"""Work along a cable, against SciPy and plain loops."""
 
 import numpy as np
 import pytest
@@ -9,41 +9,48 @@ from tailwatch.kernels import spatial
 VALUES = np.random.default_rng(0).normal(size=(2, 53))
 
 
-def test_quartiles_skip_gaps_and_need_enough_points():
-    rows = VALUES.copy()
-    rows[0, 41:] = np.nan
-    rows[1, 7:] = np.nan
-    enough, too_few = spatial.quartiles(np, rows, fewest=8).T
-    np.testing.assert_array_equal(enough, np.quantile(rows[0, :41], [0.25, 0.5, 0.75]))
-    assert not too_few.any()
+@pytest.mark.parametrize("reach", [1, 3, 9])
+def test_a_median_of_three_is_that_of_the_nearest_three_that_fit(reach):
+    middles = np.arange(53) + reach * (np.arange(53) < reach) - reach * (np.arange(53) >= 53 - reach)
+    expected = np.median([VALUES[:, middles - reach], VALUES[:, middles], VALUES[:, middles + reach]], axis=0)
+    np.testing.assert_array_equal(spatial.median_of_three(np, VALUES, reach), expected)
 
 
-@pytest.mark.parametrize("width", [3, 25])
-def test_a_centred_mean_is_a_box_filter(width):
-    expected = ndimage.uniform_filter1d(VALUES[0], width, mode="constant")
-    np.testing.assert_allclose(spatial.centred_mean(np, VALUES[0], width), expected)
+@pytest.mark.parametrize("points", [3, 9, 27])
+def test_a_wide_median_keeps_an_event_of_its_width_and_drops_a_narrow_one(points):
+    cable = np.zeros(200)
+    cable[40 : 40 + points] = 5
+    cable[150 : 150 + points // 3] = 5
+    assert np.flatnonzero(spatial.median_across(np, cable, points)).tolist() == list(range(40, 40 + points))
 
 
-def test_the_highest_neighbour_is_not_the_point_itself():
-    assert spatial.highest_neighbour(np, np.array([1, 9, 2, 0])).tolist() == [9, 2, 9, 2]
+def test_a_cable_too_short_for_a_wide_median_gets_a_narrower_one():
+    short = VALUES[:, :20]
+    np.testing.assert_array_equal(spatial.median_across(np, short, 27), spatial.median_across(np, short, 9))
 
 
-@pytest.mark.parametrize("radius", [0, 2, 100])
-def test_dilation(radius):
-    mask = VALUES[0] > 1
-    expected = ndimage.binary_dilation(mask, np.ones(2 * radius + 1))
+@pytest.mark.parametrize(("loud_points", "expected"), [(500, 1), (700, 9)])
+def test_the_spread_rises_only_when_most_of_the_cable_does(loud_points, expected):
+    cable = np.where(np.arange(1000) < loud_points, -9.0, 1.0)
+    assert spatial.spread(np, cable).tolist() == [expected]
+
+
+@pytest.mark.parametrize("radius", [1, 4, 11, 60])
+def test_dilation_agrees_with_scipy(radius):
+    mask = VALUES[0] > 1.4
+    expected = ndimage.binary_dilation(mask, iterations=radius)
     np.testing.assert_array_equal(spatial.dilate(np, mask, radius), expected)
 
 
-def test_growth_goes_both_ways_and_needs_a_seed():
-    candidates = np.isin(np.arange(20), [1, 5, 8, 13, 17])
-    seeds = np.arange(20) == 10
-    assert np.flatnonzero(spatial.grow(np, seeds, candidates, reach=3)).tolist() == [5, 8, 10, 13]
-    assert not spatial.grow(np, np.zeros(20, dtype=bool), candidates, reach=3).any()
+def test_a_nearby_sum_is_a_box_filter():
+    expected = ndimage.convolve1d(VALUES, np.ones(5), mode="constant")
+    np.testing.assert_allclose(spatial.nearby_sum(np, VALUES, 2), expected)
 
 
-@pytest.mark.parametrize("points", [48, 53])
-def test_stretches_cover_every_point(points):
-    rows = VALUES[:, :points]
-    expected = np.stack([stretch.max(axis=1) for stretch in np.array_split(rows, 16, axis=1)], axis=1)
-    np.testing.assert_array_equal(spatial.stretch_maxima(np, rows, 16), expected)
+@pytest.mark.parametrize("points", [17, 32, 53])
+def test_stretches_cover_every_point_once(points):
+    values = VALUES[:, :points]
+    numbers = spatial.stretch_numbers(np, points)
+    stretches = [values[:, numbers == number] for number in range(spatial.stretch_count(points))]
+    np.testing.assert_array_equal(spatial.stretch_maxima(np, values).T, [each.max(axis=1) for each in stretches])
+    np.testing.assert_allclose(spatial.stretch_means(np, values).T, [each.mean(axis=1) for each in stretches])

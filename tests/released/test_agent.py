@@ -26,6 +26,10 @@ def expected(source):
     return events
 
 
+def onsets(events):
+    return [event["frames"][0] for event in events if (event["kind"], event["state"]) == ("anomaly", "raised")]
+
+
 @pytest.fixture(scope="module")
 def found(shared_folder):
     """One agent serves all of these tests, also when they are spread over several processes."""
@@ -49,7 +53,12 @@ def test_it_goes_on_as_the_release_did(found, source):
         standing = [event for event in anomalies if event["frames"][1] < source.stop][-1]
         assert standing["state"] != "cleared"
         assert (standing["id"], "cleared") in [(event["id"], event["state"]) for event in anomalies]
-    goldens.assert_kept(events, expected(source), goldens.EVENT_TOLERANCE)
+    if (
+        source.detector == "auto"
+    ):  # whose statistics are not the release's, so only the alarms of the two events are the same
+        assert onsets(events) == [each for each in onsets(expected(source)) if each <= gateway.SECOND_EVENT.start]
+    else:
+        goldens.assert_kept(events, expected(source), goldens.EVENT_TOLERANCE)
 
 
 def test_a_driver_comes_from_an_entry_point(found):

@@ -38,11 +38,11 @@ def scripted_cable() -> Cable:
     """The cable on which `SCRIPT` plays. Sizes are in deviations of its noise."""
     scenes = [
         Scene(type="weather", start=_SUNSHINE_AT_S * RATE_HZ, frames=ROUND_S * RATE_HZ, size=1.5),
-        Scene(type="leak", start=_LEAK_AT_S * RATE_HZ, frames=12 * RATE_HZ, channel=65, width=11, size=5.0),
+        Scene(type="leak", start=_LEAK_AT_S * RATE_HZ, frames=12 * RATE_HZ, channel=65, width=11, size=12.0),
     ]
     for number in range(_ROUNDS_WITH_INTRUDER):
         start_s = number * ROUND_S + _INTRUSION_AT_S
-        scenes.append(Scene(type="intrusion", start=start_s * RATE_HZ, frames=RATE_HZ, channel=210, size=4.0))
+        scenes.append(Scene(type="intrusion", start=start_s * RATE_HZ, frames=RATE_HZ, channel=210, size=12.0))
     return Cable(CHANNELS, scenes, seed=1)
 
 

@@ -1,20 +1,19 @@
 """The default detector, which watches several statistics under one budget of false alarms.
 
-Spikes and new values are judged at every frame. All else happens once a *tick*, which is eight frames.
+Jumps, spikes and new values are judged at every frame. All else happens once a *tick*, which is eight frames.
 
-| Step | Modules | Decides |
+| Layer | Modules | Answers |
 |---|---|---|
-| Usable channels | `readiness` | Which channels can be judged |
-| Warm-up | `readiness` | When flags may begin |
-| Baseline | `baseline` | What each channel usually does |
-| Common mode | `common_mode` | What all points of a cable do together |
-| Statistics | `statistics`, `neighbours`, `novelty`, `relation` | How strange each channel is, in several ways |
-| Thresholds | `calibration`, `budget` | Which scores are learnt, and how high a score must be |
-| Episodes | `episodes`, `steps` | How long a flag holds |
+| 1. Usable channels | `usable` | Which readings mean anything? |
+| 2. Expectation | `expectation`, `groups`, `days`, `memory` | What should this reading be? |
+| 3. Statistics | `statistics` | How odd are the residuals? |
+| 4. Thresholds | `thresholds`, `budget`, `scoring` | How rare is that here? |
+| 5. Episodes | `episodes`, `holding`, `incidents` | Is it one incident, and is it over? |
 
-A `Scorer` joins the last two steps. An `Ensemble` takes a tick through all from the baseline on, in one way for
-`sensors` and in another for a `cable`. `detector` cuts blocks into ticks, and `verdicts` puts the findings together.
+`layers` wires them together. `detector` cuts blocks into ticks, which `frame_judge` and `tick_judge` take through the
+layers, and `rehearsal` does the same for the warm-up. `verdicts`, `reasons` and `notices` say what was found.
 
-A constant whose comment gives its meaning and no derivation was tuned: on 32 of the 45 NAB files, with the simulated
-streams of `benchmarks.quiet` and the real cable in view. `python -m benchmarks.auto` shows what a change to one does.
+A constant that comes from *the search* was set by an evolution strategy, for all sites at once. It had in view the
+water works, two of the three rivers, the first transformer, NAB, the fibre sites but for two fence files, and simulated
+scenes of its own seeds. `make sites` shows what a change to one does.
 """

@@ -1,154 +1,158 @@
-"""What is flagged, and for how long. An *episode* lasts from a channel's first flag until it has settled."""
+"""Layer 5: is it one incident, and is it over? Each channel's state machine, and what it lets the others learn."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 from tailwatch.agent.core.state import stored
-from tailwatch.kernels import spatial
 from tailwatch.kernels.arrays import Array, Namespace
 
-from .statistics import BURST, STEP, STEP_ROW, Statistic
+from .expectation import WINDOW_TICKS
 
-_SETTLED_TICKS = 3  # without a flag, which end an episode
-_SUDDEN_TICKS = 2  # for which a sudden flag counts as present
-_NEW_EVENT_TICKS = 8  # without a sudden flag, after which the next is a new event, though a ramp is flagged
-_NEW_EVENT_POINTS = 25  # on a cable, it must also lie this far from any other
-_FRINGE_DIVISOR = 8  # an event's fringe is as wide as the event, but no more than the cable's length over this
+LONG_AGO_TICKS = 1e6
+
+_PHASE_TICKS = WINDOW_TICKS  # after so many, no statistic's window reaches back to before the phase
+
+
+class Phase(IntEnum):
+    """Where a channel stands."""
+
+    QUIET = 0
+    FLAGGED = 1
+    """Something has just happened. The normal level is still the one from before."""
+    LASTING = 2
+    """It has stayed away. The normal level has moved to it, so a further event is found, and only its home holds it."""
+    RECOVERING = 3
+    """It is back, or has been accepted. The event is still leaving the statistics' windows."""
+
+
+class Signal(IntEnum):
+    """What a tick says of a channel."""
+
+    NOTHING = 0
+    HELD = 1
+    FLAG = 2
+
+
+_Q, _F, _L, _R = Phase
+TRANSITIONS = {
+    # The next phase on NOTHING, HELD and FLAG: first while the phase is young, and then once it has lasted six ticks.
+    Phase.QUIET: ((_Q, _Q, _F), (_Q, _Q, _F)),
+    Phase.FLAGGED: ((_R, _F, _F), (_R, _L, _L)),
+    Phase.LASTING: ((_R, _L, _F), (_R, _L, _F)),
+    Phase.RECOVERING: ((_R, _R, _F), (_Q, _Q, _F)),
+}
 
 
 @dataclass
 class EpisodesState:
-    """Each array has one entry for each channel. A *sudden* flag is that of any statistic but a ramp."""
+    """Each array has one entry for each channel. An episode runs from a channel's leaving `QUIET` to its return."""
 
-    has_fired: Array = stored("fired")
-    """Statistics x channels: it has passed its threshold in this episode."""
-    flagged_ticks: Array = stored("age")
-    """The ticks of this episode that had readings and a flag."""
-    sustained_ticks: Array = stored("sustained")
-    """Those in which a statistic was flagged that soon forgets a brief event."""
-    ticks_since_flag: Array = stored("calm")
-    ticks_since_sudden: Array = stored("cool")
-    ticks_since_onset: Array = stored("heat")
-    """They count from the first of an unbroken run of sudden flags."""
+    phase: Array = stored("phase", initial=0)
+    phase_ticks: Array = stored("phase_ticks", initial=0.0)
+    ticks_since_flag: Array = stored("since_flag", initial=LONG_AGO_TICKS)
+    age_ticks: Array = stored("age", initial=0.0)
+    """For how long its alarm has stood."""
+    mean_away: Array = stored("mean_away", initial=0.0)
+    """Its mean distance from home in that time."""
+    highest_score: Array = stored("highest_score", initial=0.0)
+    highest_level: Array = stored("highest_level", initial=0.0)
+    has_lasted: Array = stored("has_lasted", initial=False)
+    is_counted: Array = stored("counted", initial=False)
+    """The budget has been told of it."""
+    is_accepted: Array = stored("accepted", initial=False)
+    """It has been taken as normal, and has had no flag since."""
 
 
-class Flags(NamedTuple):
-    """The flags of one tick."""
+class Moves(NamedTuple):
+    """The channels that have made each kind of move in a tick."""
 
-    by_statistic: Array
-    """Statistics x channels."""
-    is_new_event: Array
-    """The channels in which a sudden event has begun, though a ramp may have been flagged there already."""
+    begun: Array
+    settled: Array
+    """From `FLAGGED` to `LASTING`."""
+    released: Array
+    """To `RECOVERING`."""
+    ended: Array
 
 
 class Episodes:
-    """Each channel's episode. Within a tick, `flag` comes first and `advance` follows."""
+    """Keeps each channel's phase."""
 
-    def __init__(self, xp: Namespace, statistics: Sequence[Statistic], channels: int, is_cable: bool) -> None:
+    def __init__(self, xp: Namespace, state: EpisodesState) -> None:
         self._xp = xp
-        self._is_cable = is_cable
-        self._is_ramp = xp.asarray([[statistic.is_ramp] for statistic in statistics])
-        self._is_ratio = xp.asarray([[statistic.is_ratio] for statistic in statistics])
-        self._is_quickest = xp.asarray([[statistic in (STEP, BURST)] for statistic in statistics])
-        is_relation = xp.asarray([[statistic.kind == "relation"] for statistic in statistics])
-        self._shows_duration = self._is_quickest | self._is_ratio | is_relation
-        self.state = EpisodesState(
-            has_fired=xp.zeros((len(statistics), channels), dtype=xp.bool_),
-            flagged_ticks=xp.zeros(channels, dtype=xp.int64),
-            sustained_ticks=xp.zeros(channels, dtype=xp.int64),
-            ticks_since_flag=xp.full(channels, _SETTLED_TICKS),
-            ticks_since_sudden=xp.full(channels, _NEW_EVENT_TICKS),
-            ticks_since_onset=xp.zeros(channels, dtype=xp.int64),
-        )
+        self.state = state
+        self._next_phase = xp.asarray([[[int(to) for to in row] for row in TRANSITIONS[phase]] for phase in Phase])
         self.any_open = False
-        """Whether any channel was in an episode after the last tick. While none is, most of the work is skipped."""
+        """Whether any channel is in an episode. It is known on the host."""
 
     def on_restore(self) -> None:
-        """Work out `any_open` from the restored state."""
-        self.any_open = bool(self._is_open().any())
+        """The state has been filled from a stored one."""
+        self.any_open = bool(self.state.phase.any())
 
-    def _is_open(self) -> Array:
-        return self.state.ticks_since_flag < _SETTLED_TICKS
+    def is_in(self, *phases: Phase) -> Array:
+        """Mark the channels that are in one of these phases."""
+        first, *others = (self.state.phase == int(phase) for phase in phases)
+        for other in others:
+            first |= other
+        return first
 
-    def is_sudden(self) -> Array:
-        """Mark the channels with a sudden flag in the last tick, or in the one before."""
-        return self.state.ticks_since_sudden < _SUDDEN_TICKS
+    def is_standing(self) -> Array:
+        """Mark the channels whose alarm stands."""
+        return self.is_in(Phase.FLAGGED, Phase.LASTING)
 
-    def is_at_onset(self) -> Array:
-        """Mark the channels in which the last tick began a run of sudden flags."""
-        return (self.state.ticks_since_sudden == 0) & (self.state.ticks_since_onset == 0)
+    def pass_quiet_tick(self) -> None:
+        """A tick has passed in which there is no episode and no flag."""
+        self.state.ticks_since_flag += 1
 
-    def noise_has_fired(self) -> Array:
-        """Mark the channels in whose episode the noise has passed a threshold, upwards or downwards."""
-        return (self.state.has_fired & self._is_ratio).any(axis=0)
+    def advance(self, is_flagged: Array, is_held: Array, is_judged: Array, away: Array) -> Moves:
+        """Take each channel's next step. One that is neither judged nor flagged stays as it is.
 
-    def flag(self, is_over: Array, is_high: Array, is_missing: Array, is_away: Array | bool) -> Flags:
-        """Flag one tick. `is_over` and `is_high` are statistics x channels, and the others mark channels.
-
-        A statistic is flagged where it `is_over` its threshold. Once it has fired, its flag holds while it `is_high`,
-        or while readings are missing. After any sudden flag the quickest statistics hold too, and the step does so in
-        any case while the level `is_away` from where it was before the event.
+        `away` is the tick's distance from home.
         """
         xp = self._xp
         state = self.state
-        was_sudden = state.ticks_since_sudden < _SETTLED_TICKS
-        ramp_may_hold = state.has_fired & (state.ticks_since_flag == 0)
-        other_may_hold = (state.has_fired | self._is_quickest) & was_sudden
-        may_hold = xp.where(self._is_ramp, ramp_may_hold, other_may_hold)
-        flagged = is_over | (may_hold & (is_high | (state.has_fired & is_missing)))
-        flagged[STEP_ROW] |= was_sudden & is_away
+        moves = is_judged | is_flagged
+        state.phase_ticks += moves
+        state.ticks_since_flag[:] = xp.where(is_flagged, 0.0, state.ticks_since_flag + moves)
 
-        state.has_fired |= is_over
-        self._count_sustained(flagged)
-        is_sudden = (flagged & ~self._is_ramp).any(axis=0)
-        is_new_event = is_sudden & self._is_clear_of_events()
-        state.ticks_since_onset[:] = xp.where(was_sudden, state.ticks_since_onset + 1, 0)
-        state.ticks_since_sudden[:] = xp.where(is_sudden, 0, xp.minimum(state.ticks_since_sudden + 1, _NEW_EVENT_TICKS))
-        return Flags(flagged, is_new_event)
+        before = state.phase.copy()
+        signal = xp.where(is_flagged, int(Signal.FLAG), xp.where(is_held, int(Signal.HELD), int(Signal.NOTHING)))
+        is_due = (state.phase_ticks >= _PHASE_TICKS).astype(xp.int64)
+        state.phase[:] = xp.where(moves, self._next_phase[before, is_due, signal], before)
+        has_moved = state.phase != before
+        state.phase_ticks *= ~has_moved
 
-    def _count_sustained(self, flagged: Array) -> None:
+        begun = has_moved & (before == int(Phase.QUIET))
+        self._begin(begun)
+        state.is_accepted &= ~is_flagged
+        state.has_lasted |= self.is_in(Phase.LASTING)
+        is_counting = self.is_standing() & moves
+        state.age_ticks += is_counting
+        step = (away - state.mean_away) / xp.maximum(state.age_ticks, 1.0)
+        state.mean_away += xp.where(is_counting, step, 0.0)
+
+        self.any_open = bool(state.phase.any())
+        return Moves(
+            begun=begun,
+            settled=has_moved & self.is_in(Phase.LASTING),
+            released=has_moved & self.is_in(Phase.RECOVERING),
+            ended=has_moved & self.is_in(Phase.QUIET),
+        )
+
+    def _begin(self, channels: Array) -> None:
+        state = self.state
+        for array in (state.age_ticks, state.mean_away, state.highest_score, state.highest_level):
+            array *= ~channels
+        for mask in (state.has_lasted, state.is_counted):
+            mask &= ~channels
+
+    def accept(self, channels: Array) -> None:
+        """What the marked channels do has been taken as normal, so their alarms may clear."""
         xp = self._xp
         state = self.state
-        state.sustained_ticks += (flagged & self._shows_duration).any(axis=0)
-        if self._is_cable:
-            # A flagged point shares in the event beside it.
-            beside = xp.where(state.flagged_ticks > 0, spatial.highest_neighbour(xp, state.sustained_ticks), 0)
-            xp.maximum(state.sustained_ticks, beside, out=state.sustained_ticks)
-
-    def _is_clear_of_events(self) -> Array:
-        """Mark the channels in which a sudden flag would be a new event."""
-        was_sudden = self.state.ticks_since_sudden < _NEW_EVENT_TICKS
-        if self._is_cable:
-            return ~self.with_fringe(was_sudden, least_points=_NEW_EVENT_POINTS)
-        return ~was_sudden & (self.state.ticks_since_flag == 0)
-
-    def with_fringe(self, mask: Array, least_points: int = 0) -> Array:
-        """Mark these channels and, on a cable, the points around them where an event's fringe may lie."""
-        if not self._is_cable:
-            return mask
-        fringe_points = min(int(mask.sum()), len(mask) // _FRINGE_DIVISOR)
-        return spatial.dilate(self._xp, mask, radius=max(fringe_points, least_points))
-
-    def advance(self, is_flagged: Array, is_present: Array) -> Array:
-        """Let the tick pass in which these channels were flagged by any means. Marks those that are in an episode."""
-        xp = self._xp
-        state = self.state
-        state.flagged_ticks += is_flagged & is_present
-        state.ticks_since_flag[:] = xp.where(is_flagged, 0, xp.minimum(state.ticks_since_flag + 1, _SETTLED_TICKS))
-        is_open = self._is_open()
-        self.any_open = bool(is_open.any())
-        return is_open
-
-    def settled(self) -> Array:
-        """The numbers of the channels whose episodes are over, and still have to be closed."""
-        return self._xp.flatnonzero(~self._is_open() & (self.state.flagged_ticks > 0))
-
-    def close(self, channels: Array) -> None:
-        """Forget these channels' episodes."""
-        state = self.state
-        state.has_fired[:, channels] = False
-        state.flagged_ticks[channels] = 0
-        state.sustained_ticks[channels] = 0
-        state.ticks_since_flag[channels] = _SETTLED_TICKS
-        state.ticks_since_sudden[channels] = _NEW_EVENT_TICKS
+        state.phase[:] = xp.where(channels, int(Phase.RECOVERING), state.phase)
+        for array in (state.phase_ticks, state.ticks_since_flag, state.age_ticks, state.highest_level):
+            array *= ~channels
+        state.is_accepted |= channels
+        state.is_counted |= channels
+        self.any_open = bool(state.phase.any())

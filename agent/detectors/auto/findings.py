@@ -1,63 +1,52 @@
-"""What an ensemble reports of some frames, or of a tick."""
+"""What the layers hand to one another about flags.
 
-from collections.abc import Callable
+*Findings* are one array, so that the stronger of two is picked in one step. Its first axis runs over the fields below,
+and the others over channels, or frames and channels.
+"""
+
 from typing import NamedTuple
 
 from tailwatch.kernels.arrays import Array, Namespace
 
-_COMPARED_DECIMALS = 6  # backends round differently beyond these
+SCORE = 0
+"""The strength over the threshold. It is NaN where nothing is judged."""
+LEVEL = 1
+"""0, `FLAGGED` or `STRONG`."""
+ROW = 2
+"""The place of the statistic in the source's bank."""
+CHANGE = 3
+"""What it has found: signed and in the sensor's unit, or a ratio for a swing. It is NaN if readings are missing."""
+READING = 4
+"""It is NaN unless a single reading is to blame."""
+FIELDS = 5
+
+HIGHEST_SCORE = 1e6
+"""A step from a constant scores without bound, and a score must be finite."""
 
 
-class Spikes(NamedTuple):
-    """How far single readings lie from what was expected. The arrays are frames x channels."""
-
-    residuals: Array
-    """They are signed, and in the sensor's unit."""
-    scores: Array
-    common: Array | None = None
-    """On a cable, how far three quarters of the points went one way, for each frame."""
+def blank(xp: Namespace, channels: int) -> Array:
+    """Findings of nothing."""
+    findings = xp.full((FIELDS, channels), xp.nan)
+    findings[LEVEL] = 0.0
+    return findings
 
 
-class Cause(NamedTuple):
-    """Why channels are flagged. Each field is an array that ends in the channels, or one number for all."""
+def stronger(xp: Namespace, one: Array, other: Array) -> Array:
+    """For each value, the findings with the higher level, or else the higher score. The first win a tie."""
+    is_higher = other[LEVEL] > one[LEVEL]
+    scores_more = (other[LEVEL] == one[LEVEL]) & (xp.fmax(other[SCORE], -1.0) > xp.fmax(one[SCORE], -1.0))
+    return xp.where(is_higher | scores_more, other, one)
 
-    row: Array
-    """The strongest statistic. After the rows of the source's statistics come those of a whole cable."""
-    size: Array
-    """It is signed, and in the sensor's unit or the logarithm of a ratio."""
-    reading: Array
-    """It is NaN unless one frame is to blame."""
+
+def pick(xp: Namespace, table: Array, rows: Array) -> Array:
+    """From an array with a row for each statistic, the entry that `rows` names for each value."""
+    return xp.take_along_axis(table, rows[None], axis=0)[0]
 
 
 class FrameFindings(NamedTuple):
-    """The judgement of single frames, by the statistics that need no whole tick."""
+    """Some frames of one tick. The arrays are frames x channels."""
 
     score: Array
-    """Frames x channels, where 1 is the threshold."""
-    cause: Callable[[], Cause]
-    """Gives what is behind each score. It is seldom needed, and so is worked out on demand."""
-
-
-class TickFindings(NamedTuple):
-    """The judgement of a tick. The arrays have one entry for each channel."""
-
-    score: Array
-    """That of the strongest statistic, where 1 is the threshold. It is below 0 where none has a score."""
-    cause: Cause | None = None
-    """It is `None` while no channel is in an episode."""
-    is_new_event: Array | None = None
-    """A new event has begun here, though an earlier one may still be flagged."""
-
-
-def rounded(scores: Array) -> Array:
-    """The scores as they are compared to pick the strongest, so that rounding errors do not decide a tie."""
-    return scores.round(_COMPARED_DECIMALS)
-
-
-def choose_cause(xp: Namespace, condition: Array, chosen: Cause, otherwise: Cause) -> Cause:
-    """The `chosen` cause where the condition holds, and the other elsewhere. Each field gets the condition's shape."""
-    return Cause(
-        row=xp.where(condition, chosen.row, otherwise.row),
-        size=xp.where(condition, chosen.size, otherwise.size),
-        reading=xp.where(condition, chosen.reading, otherwise.reading),
-    )
+    flags: Array | None
+    """Their whole findings. It is `None` if nothing is flagged."""
+    is_new_event: Array | None

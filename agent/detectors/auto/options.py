@@ -5,9 +5,13 @@ import re
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
+import numpy as np
 from msgspec import Meta
+from numpy.typing import NDArray
 
-from ..contract import DetectorOptions
+from tailwatch.agent.core.layout import Layout
+
+from ..contract import DetectorOptions, Overrides
 
 _SECONDS_PER_UNIT = {
     "second": 1,
@@ -21,6 +25,9 @@ _SECONDS_PER_UNIT = {
 _ABBREVIATIONS = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "hr": "hour", "d": "day", "y": "year"}
 _NUMBER = r"\d{1,9}(?:\.\d{1,9})?"
 _MOST_QUOTED = 40  # characters of a wrong value that a message repeats
+
+
+_Change = Annotated[float, Meta(ge=0, le=1e30)]
 
 
 class Patience(NamedTuple):
@@ -93,7 +100,15 @@ class AutoOptions(DetectorOptions, frozen=True, kw_only=True):
             "hold its alarm. Unset: an hour, and at least 100 frames."
         ),
     ] = None
-    warmup: Annotated[int, Meta(ge=20, le=100_000_000, description="Quiet frames before the first flag.")] = 128
+    min_change: Annotated[
+        _Change | dict[str, _Change],
+        Meta(
+            description="The smallest change that matters, in the source's unit, or a table of them by sensor name. "
+            "Nothing smaller raises an alarm.",
+            extra={"expected": "a number from 0, or a table of them by sensor name"},
+        ),
+    ] = 0.0
+    warmup: Annotated[int, Meta(ge=20, le=100_000_000, description="Frames before the first flag.")] = 128
     learn_from: Annotated[
         Path | None, Meta(description="A quiet recording of this source, to learn from if nothing is known yet.")
     ] = None
@@ -101,3 +116,40 @@ class AutoOptions(DetectorOptions, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         parse_interval_s(self.false_alarms)
         parse_patience(self.relearn_after)
+
+
+def patience_by_channel(
+    options: AutoOptions, layout: Layout, overrides: Overrides
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The frames and the seconds of `relearn_after` for each channel, with the zones' overrides."""
+    patience = parse_patience(options.relearn_after)
+    frames = np.full(layout.channels, patience.frames, dtype=np.float64)
+    seconds = np.full(layout.channels, patience.seconds, dtype=np.float64)
+    for channels, changed in overrides:
+        if "relearn_after" in changed:
+            frames[channels], seconds[channels] = parse_patience(changed["relearn_after"])
+    return frames, seconds
+
+
+def min_change_by_channel(options: AutoOptions, layout: Layout, overrides: Overrides) -> NDArray[np.float64]:
+    """`min_change` for each channel, with the zones' overrides. Raises `ValueError` if a table does not fit."""
+    least = _spread_out(options.min_change, layout, unnamed=np.zeros(layout.channels))
+    for channels, changed in overrides:
+        if "min_change" in changed:
+            least[channels] = _spread_out(changed["min_change"], layout, unnamed=least)[channels]
+    return least
+
+
+def _spread_out(given: float | dict[str, float], layout: Layout, unnamed: NDArray[np.float64]) -> NDArray[np.float64]:
+    """One value of `min_change` for each channel. Those that a table does not name keep their entry of `unnamed`."""
+    if not isinstance(given, dict):
+        return np.full(layout.channels, float(given))
+    if layout.names is None:
+        raise ValueError("min_change is a table, and these channels have no names; give one number, or use zones")
+    least = unnamed.copy()
+    for name, change in given.items():
+        try:
+            least[layout.pick([name])] = change
+        except ValueError as error:
+            raise ValueError(f"min_change: {error}") from None
+    return least

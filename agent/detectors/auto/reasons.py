@@ -1,7 +1,7 @@
 """The reasons that `auto` gives for a flag, and their wording.
 
 Changes and distances are in the sensor's unit. On a cable a reason may have one value more: `points` if it was found in
-the mean of so many, or `whole_cable` if most of the cable shares it.
+the median of so many, or `whole_cable` if most of the cable shares it.
 """
 
 import math
@@ -9,10 +9,11 @@ from typing import TypedDict
 
 from tailwatch.agent.core.reason import Reason, reason, show
 
-from .statistics import Statistic
+from .memory import SHAPE_FRAMES
+from .statistics import JUMPS, LEVELS, RAMPS, SWINGS, WHOLE_CABLE, Residual, Statistic
 
 _THRESHOLD = 1.0  # scores are given relative to their thresholds
-_MOST_LOG_RATIO = 30  # noise after a constant is infinitely many times the usual, and a ratio must be printable
+_RAMP_FRAMES = {Residual.RAMP: 256, Residual.SLOW_RAMP: 4096}  # the span of the quicker of each one's two levels
 
 
 class _Extent(TypedDict, total=False):
@@ -70,35 +71,52 @@ def _new_shape(distance: float, frames: int) -> str:
     return f"the last {frames} frames are unlike any recent stretch, by {distance:.3g} a frame"
 
 
+@reason("unlike_past_days")
+def _unlike_past_days(change: float) -> str:
+    direction = "higher" if change > 0 else "lower"
+    return f"the level is {abs(change):.3g} {direction} than at this time on the most alike of the last seven days"
+
+
 @reason("apart_from_others")
 def _apart_from_others(change: float) -> str:
     direction = "more" if change > 0 else "less"
     return f"it reads {abs(change):.3g} {direction} than the other sensors imply"
 
 
-def reason_for(statistic: Statistic, score: float, size: float, reading: float, whole_cable: bool) -> Reason:
+@reason("apart_from_neighbours")
+def _apart_from_neighbours(change: float) -> str:
+    direction = "more" if change > 0 else "less"
+    return f"it reads {abs(change):.3g} {direction} than the cable on either side implies"
+
+
+def reason_for(statistic: Statistic, score: float, change: float, reading: float) -> Reason:
     """The reason for a flag of this statistic.
 
-    `size` is signed, and in the sensor's unit or the logarithm of a ratio. `reading` is NaN unless a frame is to blame.
+    `change` is signed and in the sensor's unit, or a ratio of swings. `reading` is NaN unless a frame is to blame.
     """
     extent = _Extent()
-    if whole_cable:
+    if statistic.points == WHOLE_CABLE:
         extent["whole_cable"] = True
-    elif statistic.width_points > 1:
-        extent["points"] = statistic.width_points
+    elif statistic.points > 1:
+        extent["points"] = statistic.points
 
-    if not math.isfinite(size):
+    residual = statistic.residual
+    if not math.isfinite(change):
         return _no_readings(score, _THRESHOLD)
-    if statistic.kind == "spike":
-        return _spike(score, _THRESHOLD, change=size, value=reading, **extent)
-    if statistic.is_ramp:
-        return _ramp(score, _THRESHOLD, change=size, frames=statistic.span_frames, **extent)
-    if statistic.kind == "level":
-        return _level_shift(score, _THRESHOLD, change=size, **extent)
-    if statistic.is_ratio:
-        return _noise_change(score, _THRESHOLD, ratio=math.exp(min(size, _MOST_LOG_RATIO)), **extent)
-    if statistic.kind == "value":
-        return _new_value(score, _THRESHOLD, distance=abs(size), value=reading)
-    if statistic.kind == "shape":
-        return _new_shape(score, _THRESHOLD, distance=abs(size), frames=statistic.span_frames)
-    return _apart_from_others(score, _THRESHOLD, change=size)
+    if residual in (*JUMPS, Residual.SPIKE):
+        return _spike(score, _THRESHOLD, change=change, value=reading, **extent)
+    if residual in LEVELS:
+        return _level_shift(score, _THRESHOLD, change=change, **extent)
+    if residual in RAMPS:
+        return _ramp(score, _THRESHOLD, change=change, frames=_RAMP_FRAMES[residual], **extent)
+    if residual in SWINGS:
+        return _noise_change(score, _THRESHOLD, ratio=change, **extent)
+    if residual is Residual.VALUE:
+        return _new_value(score, _THRESHOLD, distance=change, value=reading)
+    if residual is Residual.DAILY:
+        return _unlike_past_days(score, _THRESHOLD, change=change)
+    if residual is Residual.SHAPE:
+        return _new_shape(score, _THRESHOLD, distance=change, frames=SHAPE_FRAMES)
+    if residual is Residual.CONTRAST:
+        return _apart_from_neighbours(score, _THRESHOLD, change=change)
+    return _apart_from_others(score, _THRESHOLD, change=change)

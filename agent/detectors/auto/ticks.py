@@ -1,4 +1,4 @@
-"""Gathers frames into ticks, and keeps track of how long a tick takes."""
+"""Counts frames into ticks, and keeps the stream's own time."""
 
 from dataclasses import dataclass
 
@@ -6,39 +6,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tailwatch.agent.core.state import stored
-from tailwatch.kernels.arrays import Array, Namespace
 
-from .statistics import TICK_FRAMES
+TICK_FRAMES = 8
+"""The frames between updates. All that is learnt stands still in between."""
 
 _PERIOD_TICKS = 4096  # over which the time between frames is averaged
 _LEAST_PERIOD_S = 1e-9  # the resolution of a timestamp: frames that share one must not make a tick take no time
 
 
 @dataclass
-class TickBufferState:
-    """The open tick, and the stream's pace."""
+class ClockState:
+    """All of it is on the host."""
 
-    rows: Array = stored("rows")
-    """Frames x channels: the last frame of the tick before, and then those of the open tick."""
     intervals_s: NDArray[np.float64] = stored("seconds", channel_axis=None)
-    """For each frame of the open tick, the time since the frame before. It is on the host, and NaN after a gap."""
+    """For each frame of the open tick, the time since the frame before. It is NaN after a gap."""
     frames_seen: int = stored("frame", channel_axis=None)
     is_after_gap: bool = stored("after_gap", channel_axis=None)
     period_s: float = stored("period_s", channel_axis=None)
     """The mean time between frames."""
+    elapsed_s: float = stored("elapsed_s", channel_axis=None)
+    """The time of the last frame since the first, with all gaps."""
 
 
-class TickBuffer:
-    """Holds the frames of the open tick, so that it makes no difference where the stream is cut into blocks."""
+class Clock:
+    """Knows where in a tick the stream stands, so that it makes no difference where it is cut into blocks."""
 
-    def __init__(self, xp: Namespace, channels: int) -> None:
-        self.state = TickBufferState(
-            rows=xp.full((TICK_FRAMES + 1, channels), xp.nan),
-            intervals_s=np.full(TICK_FRAMES, np.nan),
-            frames_seen=0,
-            is_after_gap=False,
-            period_s=0.0,
-        )
+    def __init__(self) -> None:
+        self.state = ClockState(np.full(TICK_FRAMES, np.nan), 0, is_after_gap=False, period_s=0.0, elapsed_s=0.0)
 
     @property
     def frames_seen(self) -> int:
@@ -65,29 +59,29 @@ class TickBuffer:
         """About the time that all frames so far have covered, without gaps."""
         return self.state.frames_seen * self.state.period_s
 
-    def add(self, values: Array, seconds: NDArray[np.float64]) -> Array:
-        """Add frames that fit into the open tick. Gives a view of them, with the frame before them as its first row."""
+    def add(self, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Count frames that fit into the open tick, by the time since the one before. Gives each one's elapsed time."""
         state = self.state
         start = self.open_frames
-        stop = start + len(values)
-        rows = state.rows[start : stop + 1]
-        rows[1:] = values
-        state.intervals_s[start:stop] = seconds
+        state.intervals_s[start : start + len(seconds)] = seconds
         if state.is_after_gap:
             state.intervals_s[start] = np.nan
             state.is_after_gap = False
-        state.frames_seen += len(values)
-        return rows
+        state.frames_seen += len(seconds)
+        if not self.open_frames:
+            self._learn_pace()
 
-    def close_tick(self) -> None:
-        """The full tick has been judged. Learn its pace, and open the next."""
+        elapsed_s = np.concatenate([[state.elapsed_s], np.fmax(seconds, 0.0)]).cumsum()[1:]
+        state.elapsed_s = float(elapsed_s[-1])
+        return elapsed_s
+
+    def _learn_pace(self) -> None:
         state = self.state
-        state.rows[0] = state.rows[-1]
         known_s = state.intervals_s[~np.isnan(state.intervals_s)]
         if len(known_s):
-            state.period_s += (float(known_s.mean()) - state.period_s) / min(self.ticks_seen, _PERIOD_TICKS)
+            mean_s = float(known_s.sum()) / len(known_s)
+            state.period_s += (mean_s - state.period_s) / min(self.ticks_seen, _PERIOD_TICKS)
 
     def note_gap(self) -> None:
-        """Frames were lost, so those before the gap say nothing of the next."""
-        self.state.rows[:] = np.nan
+        """Frames were lost, so the time to the next says nothing of the pace."""
         self.state.is_after_gap = True

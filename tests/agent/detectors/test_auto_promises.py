@@ -164,16 +164,17 @@ def test_with_never_the_alarm_holds_until_the_readings_return():
     assert found[-1].state == "cleared" and found[-1].frames[1] > 700
 
 
-def test_a_brief_event_that_keeps_coming_becomes_normal_unannounced_but_not_to_limits():
+def test_an_event_that_fills_the_time_becomes_normal_with_one_notice_but_not_to_limits():
     values = noise(1500)
-    spikes = np.arange(200, 1500, 130)
+    spikes = np.arange(200, 1500, 75)
     values[spikes] += 30
-    pipeline = pipeline_for(SENSOR, detector=[{"type": "auto"}, {"type": "limits", "high": 40}])
+    pipeline = pipeline_for(SENSOR, detector=[{"type": "auto"}, {"type": "limits", "high": 40}], alarm={"chatter_s": 0})
     found = events(pipeline, values)
     assert [alarm.frames[0] for alarm in raised(found)] == spikes.tolist()
     assert "auto" in raised(found)[0].detectors
     assert [alarm.detectors for alarm in raised(found)[-4:]] == [("limits",)] * 4
-    assert not raised(found, "baseline")
+    (notice,) = raised(found, "baseline")
+    assert notice.reason.values["change"] == pytest.approx(30, abs=3)
 
 
 @pytest.mark.parametrize(("warmup", "alarms"), [(128, 6), (1000, 0)])

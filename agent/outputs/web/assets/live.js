@@ -3,6 +3,7 @@
 const POLL_MS = 1000;
 const STALE_MS = 5000; // a few polls, so that one slow answer does not turn the page grey
 const STARTING_S = 5; // an agent that has just started is still connecting to its broker
+const MOST_SENSORS_LISTED = 8; // with their smallest steps, which then still fit a source's card
 const LAG_SHOWN_S = 1;
 const LAG_STALE_S = STALE_MS / 1000;
 const MOST_ALARMS_IN_COMMAND = 1000;
@@ -165,6 +166,15 @@ function sourceFacts(health) {
   ];
 }
 
+// The smallest step that would raise an alarm: for each of a few sensors, and else the typical and the worst one.
+function sensitivityLine(step) {
+  const named = Object.entries(step.by_sensor ?? {}).filter(([, size]) => size !== null);
+  const sizes = named.length && named.length <= MOST_SENSORS_LISTED
+    ? named.map(([name, size]) => `${name} ${figure(size)}`).join(", ")
+    : `${figure(step.typical)}, at worst ${figure(step.worst)}`;
+  return factsLine([`smallest step raised: ${sizes}`]);
+}
+
 function showSourceHealth(node, name, health) {
   const { tone, text } = STATES[health.state] ?? { tone: "warning", text: health.state };
   const isWarmingUp = health.state === "warming_up";
@@ -174,6 +184,7 @@ function showSourceHealth(node, name, health) {
     html("div", { class: "bar" }, html("h3", { class: "grow" }, name), badge),
     isWarmingUp && html("progress", { value: health.warmup, "aria-label": "Warm-up" }),
     factsLine(sourceFacts(health)),
+    health.smallest_step && sensitivityLine(health.smallest_step),
     health.error && html("p", {}, health.error));
 }
 
