@@ -21,7 +21,6 @@ from .frame_judge import FrameJudge
 from .layers import Layers
 from .options import AutoOptions, min_change_by_channel, patience_by_channel
 from .rehearsal import rehearse
-from .statistics import Residual
 from .thresholds import KEPT_PEAKS, Grouping
 from .tick_judge import Terms, TickJudge
 from .ticks import TICK_FRAMES, Clock
@@ -176,7 +175,7 @@ class Auto(Detector[AutoOptions]):
         found = self._frame_judge.judge(values, first_frame, clock.add(seconds), is_armed)
         verdict.add_frames(frames, found)
         if self.traced:
-            room = self.xp.maximum(layers.scoring.limits(Residual.SPIKE, layers.sizes), layers.scoring.min_change)
+            room = layers.scoring.spike_limit(layers.sizes)
             expected = self.xp.where(self.xp.isnan(found.score) | self.xp.isinf(room), np.nan, layers.expected)
             verdict.add_bounds(expected, room)
         if clock.open_frames:

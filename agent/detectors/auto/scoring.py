@@ -11,7 +11,7 @@ from . import findings
 from .budget import Caution
 from .expectation import SLOW, SLOWEST, Expectation
 from .findings import HIGHEST_SCORE
-from .statistics import JUMPS, LEVELS, SWINGS, Bank, Measured, Residual, Statistic
+from .statistics import JUMPS, LEVELS, SWINGS, Bank, Measured, Residual, Size, Statistic
 from .thresholds import Thresholds
 
 _LEAST_STEPS = 1.9  # of a sensor's resolution, so that one step is never a flag and two may be
@@ -81,12 +81,18 @@ class Scoring:
         """Statistics x channels: the strengths that this bank's statistics usually reach in a block."""
         return self._grouping.by_channel(bank.own(self._thresholds.state.usual))
 
-    def limits(self, residual: Residual, sizes: Array) -> Array:
-        """The threshold of the statistic that watches this residual at single channels, in their unit."""
-        for row, statistic in enumerate(self.all.statistics):
-            if statistic.residual is residual and statistic.points == 1:
-                return self._fitted[row] * self._caution.factor**statistic.caution_share * sizes[int(statistic.size)]
-        return self._xp.inf * sizes[0]
+    def spike_limit(self, sizes: Array) -> Array:
+        """For each channel, how far from its latest level a reading must lie to be a spike by itself."""
+        row = self._row_of(Residual.SPIKE)
+        return self._xp.maximum(self.thresholds(self.all)[row] * sizes[int(Size.SWING)], self.min_change)
+
+    def usual_shape(self, sizes: Array) -> Array:
+        """For each sensor, the distance that its shapes usually reach."""
+        return self._thresholds.state.usual[self._row_of(Residual.SHAPE)] * sizes[int(Size.DISTANCE)]
+
+    def _row_of(self, residual: Residual) -> int:
+        """The first statistic of this residual, which judges single channels."""
+        return [statistic.residual for statistic in self.all.statistics].index(residual)
 
     def least_change(self, resolution: Array) -> Array:
         """Each channel's smallest change that is no trifle."""

@@ -129,8 +129,9 @@ class TickJudge:
             distances = layers.memory.shape_distances(terms.number * TICK_FRAMES)
             highest = xp.fmax(distances, NO_PEAK).max(axis=0)
             residuals[Residual.SHAPE] = xp.where(highest >= 0, highest, xp.nan)
-            limit = layers.scoring.limits(Residual.SHAPE, layers.sizes)
-            distances /= xp.where(limit < xp.inf, limit, xp.nan)
+            # These scores only rank frames. A threshold moves with every alarm, and the usual peak does not.
+            usual = layers.scoring.usual_shape(layers.sizes)
+            distances /= xp.where(usual < xp.inf, distances + usual, xp.nan)
         return residuals
 
     def measure(self, is_judged: Array, against_the_past: dict[Residual, Array]) -> Measured:

@@ -12,7 +12,7 @@ from tailwatch.kernels.arrays import Array
 from tailwatch.kernels.backend import Backend
 
 from . import findings
-from .findings import HIGHEST_SCORE, LEVEL, SCORE, FrameFindings
+from .findings import LEVEL, SCORE, FrameFindings
 from .memory import SHAPE_FRAMES
 from .reasons import reason_for
 from .statistics import Residual, Statistic
@@ -81,8 +81,7 @@ class VerdictBuilder:
 
     def add_shape_scores(self, first_frame: int, scores: Array) -> None:
         """Enter the scores of the shapes that end at the frames from `first_frame` on. Each goes to its centre."""
-        scores = np.minimum(self._backend.to_host(scores), HIGHEST_SCORE)
-        self._shape_scores.append(_placed(first_frame - _SHAPE_CENTRE_FRAMES, scores))
+        self._shape_scores.append(_placed(first_frame - _SHAPE_CENTRE_FRAMES, self._backend.to_host(scores)))
 
     def build(self) -> Verdict:
         """Bring the outcome to the host."""
