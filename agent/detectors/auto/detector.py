@@ -78,7 +78,7 @@ class Auto(Detector[AutoOptions]):
 
     @classmethod
     def requirements(cls, options: AutoOptions, layout: Layout) -> Requirements:
-        min_change_by_channel(options, layout, overrides=())
+        cls.check_zones(options, layout, overrides=())
         bank = statistics.statistics_for(layout)
         groups = Grouping(np, layout.channels, statistics.is_cable(layout)).groups
         per_channel = _FLOATS_PER_CHANNEL + _WARMUP_COPIES * min(options.warmup, MOST_KEPT_FRAMES)
@@ -96,7 +96,7 @@ class Auto(Detector[AutoOptions]):
 
     @classmethod
     def check_zones(cls, options: AutoOptions, layout: Layout, overrides: Overrides) -> None:
-        """Raise `ValueError` if a zone's `min_change` names a sensor that the source lacks."""
+        """Raise `ValueError` if a table of `min_change`, its own or a zone's, names a sensor that the source lacks."""
         min_change_by_channel(options, layout, overrides)
 
     def take_state(self, arrays: Arrays, origin: NDArray[np.intp]) -> bool:

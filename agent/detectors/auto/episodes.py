@@ -9,8 +9,7 @@ from tailwatch.kernels.arrays import Array, Namespace
 
 from .expectation import WINDOW_TICKS
 
-LONG_AGO_TICKS = 1e6
-
+_LONG_AGO_TICKS = 1e6  # longer than any wait after a flag
 _PHASE_TICKS = WINDOW_TICKS  # after so many, no statistic's window reaches back to before the phase
 
 
@@ -50,7 +49,7 @@ class EpisodesState:
 
     phase: Array = stored("phase", initial=0)
     phase_ticks: Array = stored("phase_ticks", initial=0.0)
-    ticks_since_flag: Array = stored("since_flag", initial=LONG_AGO_TICKS)
+    ticks_since_flag: Array = stored("since_flag", initial=_LONG_AGO_TICKS)
     age_ticks: Array = stored("age", initial=0.0)
     """For how long its alarm has stood."""
     mean_away: Array = stored("mean_away", initial=0.0)
@@ -67,7 +66,6 @@ class EpisodesState:
 class Moves(NamedTuple):
     """The channels that have made each kind of move in a tick."""
 
-    begun: Array
     settled: Array
     """From `FLAGGED` to `LASTING`."""
     released: Array
@@ -89,16 +87,13 @@ class Episodes:
         """The state has been filled from a stored one."""
         self.any_open = bool(self.state.phase.any())
 
-    def is_in(self, *phases: Phase) -> Array:
-        """Mark the channels that are in one of these phases."""
-        first, *others = (self.state.phase == int(phase) for phase in phases)
-        for other in others:
-            first |= other
-        return first
+    def is_in(self, phase: Phase) -> Array:
+        """Mark the channels that are in this phase."""
+        return self.state.phase == int(phase)
 
     def is_standing(self) -> Array:
         """Mark the channels whose alarm stands."""
-        return self.is_in(Phase.FLAGGED, Phase.LASTING)
+        return self.is_in(Phase.FLAGGED) | self.is_in(Phase.LASTING)
 
     def pass_quiet_tick(self) -> None:
         """A tick has passed in which there is no episode and no flag."""
@@ -122,8 +117,7 @@ class Episodes:
         has_moved = state.phase != before
         state.phase_ticks *= ~has_moved
 
-        begun = has_moved & (before == int(Phase.QUIET))
-        self._begin(begun)
+        self._begin(has_moved & (before == int(Phase.QUIET)))
         state.is_accepted &= ~is_flagged
         state.has_lasted |= self.is_in(Phase.LASTING)
         is_counting = self.is_standing() & moves
@@ -133,7 +127,6 @@ class Episodes:
 
         self.any_open = bool(state.phase.any())
         return Moves(
-            begun=begun,
             settled=has_moved & self.is_in(Phase.LASTING),
             released=has_moved & self.is_in(Phase.RECOVERING),
             ended=has_moved & self.is_in(Phase.QUIET),

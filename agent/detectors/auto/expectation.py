@@ -231,9 +231,12 @@ class Expectation:
         """Undo the growth of the sizes since the usual swing was this. Gives the factor on each channel's."""
         state = self.state
         factor = self._xp.where(channels, self._xp.minimum(swing / state.swing, 1.0), 1.0)
-        state.swing *= factor
-        state.distance *= factor
+        self._scale_sizes(factor)
         return factor
+
+    def _scale_sizes(self, factor: Array) -> None:
+        self.state.swing *= factor
+        self.state.distance *= factor
 
     def has_other_noise(self, swing: Array) -> Array:
         """Mark the channels in which all the latest ticks swing plainly more, or plainly less, than this."""
@@ -246,8 +249,7 @@ class Expectation:
         state = self.state
         swing = xp.maximum(state.recent_swings.mean(axis=0), xp.maximum(resolution / 2, _CALMEST * state.swing))
         factor = xp.where(channels, swing / state.swing, 1.0)
-        state.swing *= factor
-        state.distance *= factor
+        self._scale_sizes(factor)
         return factor
 
 

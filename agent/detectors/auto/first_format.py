@@ -17,6 +17,7 @@ from tailwatch.kernels.weibull import NO_PEAK
 
 from .episodes import Phase
 from .findings import CHANGE, LEVEL, ROW, SCORE
+from .groups import FIRST_APART_SIZE
 from .statistics import SWINGS, Residual, Size, Statistic
 from .thresholds import KEPT_PEAKS, Grouping
 from .ticks import TICK_FRAMES
@@ -42,7 +43,6 @@ _SAME_KEYS = ("seconds", "frame", "after_gap", "period_s", "observed.watched_s",
 
 _MARGIN = 1.25  # on the old maxima, since no old statistic is quite the same as its new one
 _MOST_LOG_RATIO = 30.0  # of an old score of noise, which had no bound after a constant
-_FIRST_APART_SIZE = 0.4  # of the usual distance, as after a warm-up
 
 
 def is_first_format(arrays: Arrays) -> bool:
@@ -96,7 +96,7 @@ def _expectation(old: Arrays, new: Arrays) -> None:
     new["expectation.distance"][:] = np.maximum(old["trends.distance"], least)
     for key in ("group.size", "group.swing"):
         if key in new:
-            new[key][:] = _FIRST_APART_SIZE * new["expectation.distance"]
+            new[key][:] = FIRST_APART_SIZE * new["expectation.distance"]
 
 
 def _peaks(old: Arrays, new: Arrays, statistics: Sequence[Statistic]) -> None:

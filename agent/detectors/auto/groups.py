@@ -13,10 +13,12 @@ from tailwatch.kernels.arrays import TINY, Array, Namespace
 from .expectation import CAP_SIZES, SIZE_TICKS, SLOW, Expectation, least_size, push
 from .usable import Tick
 
+FIRST_APART_SIZE = 0.4
+"""The size that a residual starts with, in usual distances: what the mean of a tick leaves of white noise."""
+
 _WINDOW_TICKS = 8  # a passing vehicle fills under a quarter of them at 4 Hz, and digging fills all
 _SETTLED_TICKS = 4
 _REGRESSION_TICKS = 512  # as long as the slow level, from which deviations are counted
-_FIRST_SIZE = 0.4  # of the usual distance: what the mean of a tick leaves of white noise
 _LEAST_SIZE = 1 / 3  # of the floor of a reading's sizes, for the same reason
 
 _NEARBY_POINTS = 27  # whose size stands in for that of a point which has happened to be still
@@ -77,7 +79,7 @@ class Group(ABC):
     def start(self, channels: Array) -> None:
         """Begin anew in the marked channels, whose own expectation has just been started."""
         apart = self.apart
-        first_size = _FIRST_SIZE * self._expectation.state.distance
+        first_size = FIRST_APART_SIZE * self._expectation.state.distance
         apart.size[:] = self._xp.where(channels, first_size, apart.size)
         apart.swing[:] = self._xp.where(channels, first_size, apart.swing)
         self.return_to(channels, 0.0)

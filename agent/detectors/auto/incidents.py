@@ -100,7 +100,8 @@ class Incidents:
         moves = episodes.advance(is_flagged, held.is_held, is_judged, xp.abs(self._expectation.latest - home.level))
 
         is_standing = episodes.is_standing()
-        standing = findings.stronger(xp, flags.slow, xp.where(is_standing & held.is_held, held.findings, flags.slow))
+        holding_findings = xp.where(is_standing & held.is_held, held.findings, flags.slow)
+        standing = findings.stronger(xp, flags.slow, holding_findings)
         self._weigh(standing, flags, is_standing)
         self._count(moves, tick)
         is_beyond_release = xp.abs(self._expectation.present() - home.level) > held.level_release
@@ -117,8 +118,10 @@ class Incidents:
         A sensor has no skirts, and must learn what its weather does even if that lasts.
         """
         state = self.episodes.state
+        if not self._is_cable:
+            return self._xp.zeros_like(state.has_lasted)
         is_lasting = state.has_lasted & ~self.episodes.is_in(Phase.QUIET)
-        return spatial.dilate(self._xp, is_lasting, spatial.STRETCH_POINTS) if self._is_cable else is_lasting & False
+        return spatial.dilate(self._xp, is_lasting, spatial.STRETCH_POINTS)
 
     def _skirts(self, is_flagged: Array, is_held: Array) -> Array:
         """Mark the quiet points that are away and lie beside an event, which keeps an uneven event in one piece."""
@@ -149,7 +152,8 @@ class Incidents:
         away = xp.abs(self._expectation.present() - self.holding.home.level)
         has_stayed = (away > _AWAY_SHARE * state.mean_away) & (state.has_lasted | (away > smallest_step))
         is_still_odd = state.has_lasted & (outcome.change[SCORE] > 1)
-        is_absorbed = outcome.has_ended & ~state.is_accepted & ((has_stayed & outcome.is_beyond_release) | is_still_odd)
+        is_still_away = (has_stayed & outcome.is_beyond_release) | is_still_odd
+        is_absorbed = outcome.has_ended & ~state.is_accepted & is_still_away
         if self._is_cable:  # a point that drops out of an alarm which goes on has not ended that alarm
             is_absorbed &= ~spatial.dilate(xp, ~self.episodes.is_in(Phase.QUIET), _ALARM_POINTS)
         return is_absorbed

@@ -21,7 +21,7 @@ from .thresholds import Grouping, Learnt
 
 _ALIKE_SHARE = 0.8  # of an alarm's peak: what comes this near to it is the same thing again
 _CLEAR_TICKS = 24  # a peak is learnt within so many of its tick, so none of an episode's own is left after that
-_DEAFER = 10.0  # times the best that a channel's smallest step has been
+_WORSE = 10.0  # times the best that a channel's smallest step has been
 
 
 @dataclass
@@ -57,7 +57,9 @@ class Announcer:
         numbers = self._to_host(self._xp.flatnonzero(channels))
         if not len(numbers):
             return []
-        return np.split(numbers, np.flatnonzero(np.diff(numbers) > int(self._grouping.is_cable)) + 1)
+        furthest_neighbour = 1 if self._grouping.is_cable else 0
+        run_starts = np.flatnonzero(np.diff(numbers) > furthest_neighbour) + 1
+        return np.split(numbers, run_starts)
 
     def _changes(self, channels: Array, found: Array, ending: Callable[[NDArray[np.intp]], str]) -> list[Notice]:
         """A notice for each run of channels, which words its largest finding and then the run's `ending`."""
@@ -129,17 +131,17 @@ class Announcer:
             notices.append(Notice(0, run, text, int(levels[run].max()), {"change": plain(largest[row])}))
         return notices
 
-    def hearing_lost(self, step: Array, channels: Array) -> list[Notice]:
+    def sensitivity_lost(self, step: Array, channels: Array) -> list[Notice]:
         """The smallest step of some of the marked channels has become ten times what it was at its best."""
         xp = self._xp
         state = self.state
         channels = channels & xp.isfinite(step)
-        is_deafer = channels & (step > _DEAFER * state.best_step)
+        is_worse = channels & (step > _WORSE * state.best_step)
         notices = []
-        for run in self._runs(is_deafer):
+        for run in self._runs(is_worse):
             now = float(np.median(self._to_host(step)[run]))
             before = float(np.median(self._to_host(state.best_step)[run]))
             text = f"it has become less sensitive: the smallest step that it raises is {now:.3g}, and was {before:.3g}"
             notices.append(Notice(0, run, text, values={"smallest_step": now, "was": before}, code="less_sensitive"))
-        state.best_step[:] = xp.where(is_deafer | (channels & (step < state.best_step)), step, state.best_step)
+        state.best_step[:] = xp.where(is_worse | (channels & (step < state.best_step)), step, state.best_step)
         return notices

@@ -34,7 +34,9 @@ class Policy(NamedTuple):
     usual_evidence: float
     """The weight of that, beside the 9 of a full tail."""
     index_gain: float
+    """A factor on the estimated index."""
     highest_index: float
+    """The most that the index may then be, since faults among the peaks make it too high."""
     shares: float
     """Into how many shares a group's part of the budget is cut. The statistics overlap, so it is fewer than they."""
     doubt: float
@@ -81,8 +83,8 @@ _MEMORY_FRAMES = 65_536.0  # Peaks are forgotten after the longest of these thre
 _MEMORY_INTERVALS = 4  # so many of the budget's intervals,
 _MEMORY_BLOCKS = 64  # and so many blocks.
 _SLOW_RISE_TICKS = 512  # in which a threshold that sees leaks may double: the span of the level that ramps are seen by
-_RISE_HISTORIES = 4
-_HIGHEST_RANK = KEPT_PEAKS / 2
+_RISE_HISTORIES = 4  # while young, it may double in so many times its history, if that is sooner
+_HIGHEST_RANK = KEPT_PEAKS / 2  # so that the anchor is always among the kept peaks
 _NEARBY_STRETCHES = 2  # on each side
 _LEAST_PEAK = 0.02  # in usual sizes: far below any noise, and it keeps logarithms finite
 _LEAST_RATIO_PEAK = 0.1  # the same for a change of the swing, which is exactly 0 half of the time
@@ -128,6 +130,7 @@ class Activity(NamedTuple):
     """An episode in it is over, or has been accepted as normal."""
     ticks_since_flag: Array
     teaches_nothing: Array
+    """Its peaks are dropped, as it lies in or beside an event that lasts."""
 
 
 class Learnt(NamedTuple):
@@ -171,9 +174,9 @@ class Thresholds:
         self.grouping = grouping
         self._policy = CABLE_POLICY if grouping.is_cable else SENSOR_POLICY
         bank = Bank(xp, statistics, range(len(statistics)))
-        self._size_rows = xp.asarray([int(statistic.size) for statistic in statistics])
+        self._bank = bank
         self._is_ratio = bank.among(*SWINGS)
-        self._is_sudden = bank.among(*JUMPS, Residual.SPIKE)
+        self._may_recur_alike = bank.among(*JUMPS, Residual.SPIKE)
         self._sees_leaks = bank.column([statistic.sees_leaks for statistic in statistics])
         self._is_local = bank.column([statistic.points != WHOLE_CABLE for statistic in statistics])
         self._block_ticks = bank.column([float(statistic.block_ticks) for statistic in statistics])
@@ -190,7 +193,7 @@ class Thresholds:
 
     def group_sizes(self, sizes: Array) -> Array:
         """Statistics x groups: the usual size that each strength is counted in."""
-        return self.grouping.mean(sizes).take(self._size_rows, axis=0)
+        return self._bank.sizes(self.grouping.mean(sizes))
 
     def weights(self, sizes: Array) -> Array:
         """Statistics x groups: what a strength is multiplied by to be kept as a peak.
@@ -199,8 +202,12 @@ class Thresholds:
         size. The first cries wolf each spring, and the second stays deaf after a lively season. The square root of the
         size lies halfway, and beat both at the rivers and the works.
         """
+        return self._weight_of(self.group_sizes(sizes))
+
+    def _weight_of(self, size: Array) -> Array:
+        """Ratios and the whole cable's statistics have no size of their own, and weigh 1."""
         xp = self._xp
-        return xp.where(self._is_local & ~self._is_ratio, xp.sqrt(self.group_sizes(sizes)), 1.0)
+        return xp.where(self._is_local & ~self._is_ratio, xp.sqrt(size), 1.0)
 
     # Learning
 
@@ -278,7 +285,7 @@ class Thresholds:
         """Each channel's sizes have been changed by this factor, and its peaks are to be as strong in the new ones."""
         xp = self._xp
         state = self.state
-        weight = xp.where(self._is_local & ~self._is_ratio, xp.sqrt(self.grouping.mean(factor)), 1.0)
+        weight = self._weight_of(self.grouping.mean(factor))
         state.usual_peak *= weight
         state.peaks[:] = xp.where(state.peaks >= 0, state.peaks * weight[..., None], NO_PEAK)
 
@@ -339,7 +346,7 @@ class Thresholds:
         peaks = self.state.peaks
         above = xp.arange(1, KEPT_PEAKS + 1)
         most = xp.maximum(_FAULT_SHARE * count, 1.0)
-        most_alike = xp.maximum(_ALIKE_FAULT_SHARE * count, _FEWEST_ALIKE_FAULTS) * self._is_sudden
+        most_alike = xp.maximum(_ALIKE_FAULT_SHARE * count, _FEWEST_ALIKE_FAULTS) * self._may_recur_alike
         are_alike = _ALIKE_RATIO * peaks >= peaks[..., :1]
         may_be_faults = (above <= most[..., None]) | (are_alike & (above <= most_alike[..., None]))
         may_be_faults &= xp.cumsum(self.state.peak_ticks <= self.state.trusted_until, axis=-1) <= 1

@@ -23,7 +23,7 @@ from .usable import Tick
 _FIT_SHARE = 16
 _SOONEST_FIT_TICKS = 2
 _LATEST_FIT_TICKS = 16
-_HEARING_AGE_TICKS = 128  # before which a channel's thresholds are too rough for their course to mean anything
+_SENSITIVITY_AGE_TICKS = 128  # before which a channel's thresholds are too rough for their course to mean anything
 
 
 class Terms(NamedTuple):
@@ -274,5 +274,7 @@ class TickJudge:
         layers.state.next_fit_tick = terms.number + wait_ticks
         if not terms.is_armed:
             return []
-        is_settled = (layers.expectation.state.ticks_learnt >= _HEARING_AGE_TICKS) & (layers.resolution > 0)
-        return layers.announcer.hearing_lost(layers.smallest_step(), is_settled & layers.episodes.is_in(Phase.QUIET))
+        is_settled = (layers.expectation.state.ticks_learnt >= _SENSITIVITY_AGE_TICKS) & (layers.resolution > 0)
+        return layers.announcer.sensitivity_lost(
+            layers.smallest_step(), is_settled & layers.episodes.is_in(Phase.QUIET)
+        )
